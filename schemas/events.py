@@ -1,0 +1,134 @@
+"""The typed form of each Avro record. The `.avsc` files document the fields.
+
+Times are microseconds since the epoch. The constraints are checked on every decode, so a record
+that some other producer wrote cannot carry a negative amount or an id that no database accepts.
+"""
+
+from typing import Annotated, Literal
+
+from msgspec import Meta, Struct
+
+MAX_ID_LENGTH = 200
+MAX_AMOUNT_MINOR = 10**15
+
+Id = Annotated[str, Meta(min_length=1, max_length=MAX_ID_LENGTH, pattern=r"\A[^\x00-\x1f]*\Z")]
+Micros = Annotated[int, Meta(ge=0, lt=10**17)]
+Minor = Annotated[int, Meta(ge=0, le=MAX_AMOUNT_MINOR)]
+OrderId = Annotated[int, Meta(gt=0)]
+LineStatus = Literal["UNKNOWN", "PENDING", "FAILED", "DECLINED", "SUCCESS"]
+PaymentKind = Literal["completed", "failed", "refunded", "disputed"]
+
+
+class Event(Struct, frozen=True, gc=False):
+    """Base of all records. They are trees, so the cycle collector need not track them."""
+
+
+class PaymentLine(Event, frozen=True, kw_only=True):
+    id: Id
+    type: str | None = None
+    status: LineStatus
+    amount_minor: Minor | None = None
+    currency: str
+    currency_assumed: bool = False
+    order_reference: str | None = None
+
+
+class Inbound(Event, frozen=True, kw_only=True):
+    """What every webhook carries."""
+
+    event_id: Id
+    received_at: Micros
+    raw_body: bytes = b""
+
+
+class MoolaPayment(Inbound, frozen=True, kw_only=True):
+    cart_token: Id
+    invoice_number: str
+    transaction_id: str | None = None
+    kyc_status: str | None = None
+    order_reference: str | None = None
+    client_uuid: str | None = None
+    autoship_reference: str | None = None
+    payer_name: str | None = None
+    completed_at: Micros | None = None
+    lines: tuple[PaymentLine, ...] = ()
+
+
+class MoolaCard(Inbound, frozen=True, kw_only=True):
+    cart_token: Id
+    line_id: Id
+    kyc_status: str | None = None
+    last4: str | None = None
+    expiry_mmyy: str | None = None
+    instrument_id: str | None = None
+    parent_reference: str | None = None
+
+
+class Address(Event, frozen=True, kw_only=True):
+    name: str | None = None
+    address1: str | None = None
+    address2: str | None = None
+    city: str | None = None
+    state: str | None = None
+    postal_code: str | None = None
+    country_code: str | None = None
+
+
+class FluidEvent(Inbound, frozen=True, kw_only=True):
+    source: Literal["WEBHOOK", "CHECKOUT"]
+    cart_token: Id | None = None
+    fluid_order_id: Id | None = None
+    bydesign_order_id: OrderId | None = None
+    address: Address | None = None
+
+
+class UnhandledWebhook(Inbound, frozen=True, kw_only=True):
+    provider: str
+    reason: str
+
+
+class FluidOrder(Event, frozen=True, kw_only=True):
+    fluid_order_id: Id
+    cart_tokens: tuple[Id, ...] = ()
+    events: tuple[FluidEvent, ...] = ()
+    updated_at: Micros
+
+
+class Cart(Event, frozen=True, kw_only=True):
+    cart_token: Id
+    ready: bool = False
+    kyc_status: str | None = None
+    bydesign_order_ids: tuple[OrderId, ...] = ()
+    lines: tuple[PaymentLine, ...] = ()
+    updated_at: Micros = 0
+    payments: tuple[MoolaPayment, ...] = ()
+    cards: tuple[MoolaCard, ...] = ()
+    orders: tuple[FluidEvent, ...] = ()
+
+
+class PaymentEvent(Event, frozen=True, kw_only=True):
+    event_id: Id
+    flow: str
+    provider: str
+    kind: PaymentKind
+    reference: str
+    payment_id: str
+    amount_minor: Minor
+    currency: str
+    occurred_at: Micros
+
+
+class DeadLetter(Event, frozen=True, kw_only=True):
+    id: Id
+    consumer: Id
+    reason: str
+    attempts: int = 1
+    received_at: Micros
+    payload: bytes
+    topic: str | None = None
+    partition: int | None = None
+    offset: int | None = None
+    key: bytes | None = None
+    route: str | None = None
+    charset: str | None = None
+    effect_key: str | None = None
