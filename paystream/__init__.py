@@ -1,0 +1,1 @@
+"""The library behind every role: flows, providers, effects and plumbing."""

@@ -1,0 +1,1 @@
+"""The carts flow: Moola payments and Fluid orders, joined and recorded in ByDesign."""

@@ -1,0 +1,141 @@
+"""The fold: any order and any repetition of a cart's events give the same cart.
+
+A cart is the set of its distinct events, each with the time it was first received. Union with the
+earlier time is commutative, associative and idempotent, and all else is derived from that set. So
+two partial carts also merge into the whole one, wherever they meet.
+"""
+
+from collections.abc import Iterable, Sequence
+from operator import attrgetter
+from typing import Any, TypeVar, get_args
+
+from msgspec.structs import replace
+
+from paystream.money import exponent_of
+from schemas.events import (
+    Address,
+    Cart,
+    FluidEvent,
+    FluidOrder,
+    Inbound,
+    LineStatus,
+    MoolaCard,
+    MoolaPayment,
+    PaymentLine,
+)
+
+E = TypeVar("E", bound=Inbound)
+CartPart = MoolaPayment | MoolaCard | FluidEvent | Cart
+OrderPart = FluidEvent | FluidOrder
+
+_RANK = {status: rank for rank, status in enumerate(get_args(LineStatus))}
+_RECEIPT_ORDER = attrgetter("received_at", "event_id")
+
+
+def fold_cart(token: str, parts: Iterable[CartPart]) -> Cart:
+    payments: list[MoolaPayment] = []
+    cards: list[MoolaCard] = []
+    orders: list[FluidEvent] = []
+    for part in parts:
+        if isinstance(part, Cart):
+            payments += part.payments
+            cards += part.cards
+            orders += part.orders
+        elif isinstance(part, MoolaPayment):
+            payments.append(part)
+        elif isinstance(part, MoolaCard):
+            cards.append(part)
+        else:
+            orders.append(part)
+    return _derive(token, _distinct(payments), _distinct(cards), _distinct(orders))
+
+
+def fold_order(order_id: str, parts: Iterable[OrderPart]) -> FluidOrder:
+    tokens: set[str] = set()
+    events: list[FluidEvent] = []
+    updated_at = 0
+    for part in parts:
+        if isinstance(part, FluidOrder):
+            tokens.update(part.cart_tokens)
+            events += part.events
+            updated_at = max(updated_at, part.updated_at)
+        else:
+            events.append(part)
+            updated_at = max(updated_at, part.received_at)
+    return FluidOrder(
+        fluid_order_id=order_id,
+        cart_tokens=tuple(sorted(tokens)),
+        events=_distinct(events),
+        updated_at=updated_at,
+    )
+
+
+def latest(events: Sequence[Inbound], field: str) -> Any:
+    """The newest non-blank value of a field, from events that are oldest first."""
+    for event in reversed(events):
+        value = getattr(event, field)
+        if value is not None:
+            return value
+    return None
+
+
+def address_of(cart: Cart) -> Address | None:
+    """The newest address with a street, taken whole: two addresses must never be mixed."""
+    addresses = [order.address for order in reversed(cart.orders) if order.address]
+    return next((a for a in addresses if a.address1), addresses[0] if addresses else None)
+
+
+def _distinct(events: list[E]) -> tuple[E, ...]:
+    first: dict[str, E] = {}
+    for event in sorted(events, key=_RECEIPT_ORDER) if len(events) > 1 else events:
+        if event.event_id not in first:
+            first[event.event_id] = replace(event, raw_body=b"") if event.raw_body else event
+    return tuple(first.values())
+
+
+def _derive(
+    token: str,
+    payments: tuple[MoolaPayment, ...],
+    cards: tuple[MoolaCard, ...],
+    orders: tuple[FluidEvent, ...],
+) -> Cart:
+    lines: dict[str, PaymentLine] = {}
+    for payment in payments:
+        for line in payment.lines:
+            exponent_of(line.currency)
+            lines[line.id] = _merge_line(lines[line.id], line) if line.id in lines else line
+    kyc: str | None = latest(payments, "kyc_status") or latest(cards, "kyc_status")
+    order_ids = tuple(dict.fromkeys(o.bydesign_order_id for o in orders if o.bydesign_order_id))
+    payable = any(line.status != "DECLINED" for line in lines.values())
+    return Cart(
+        cart_token=token,
+        ready=kyc == "APPROVE" and len(order_ids) == 1 and payable,
+        kyc_status=kyc,
+        bydesign_order_ids=order_ids,
+        lines=tuple(lines.values()),
+        updated_at=max([e[-1].received_at for e in (payments, cards, orders) if e], default=0),
+        payments=payments,
+        cards=cards,
+        orders=orders,
+    )
+
+
+def _merge_line(older: PaymentLine, newer: PaymentLine) -> PaymentLine:
+    priced = older if newer.amount_minor is None else newer
+    named = older if newer.currency_assumed else newer
+    amount = priced.amount_minor
+    if amount is not None and priced.currency != named.currency:
+        # One webhook gave the figure and another the currency. The figure in major units stands.
+        scaled, lost = divmod(
+            amount * 10 ** exponent_of(named.currency), 10 ** exponent_of(priced.currency)
+        )
+        amount, named = (amount, priced) if lost else (scaled, named)
+    return PaymentLine(
+        id=newer.id,
+        type=newer.type or older.type,
+        status=max(older.status, newer.status, key=_RANK.__getitem__),
+        amount_minor=amount,
+        currency=named.currency,
+        currency_assumed=named.currency_assumed,
+        order_reference=newer.order_reference or older.order_reference,
+    )

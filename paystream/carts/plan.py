@@ -1,0 +1,225 @@
+"""What should happen next for a cart, given what has happened.
+
+`plan_cart` runs after every change to the cart, to one of its effects, or to a review. It states
+the whole of what is wanted each time, so running it again changes nothing.
+"""
+
+from dataclasses import dataclass, field
+from typing import Literal
+
+from paystream.carts.fold import latest
+from paystream.effects.book import Book
+from paystream.effects.model import Effect, Review
+from paystream.ids import stable_id
+from paystream.money import exponent_of
+from paystream.providers.bydesign import requests as bydesign
+from paystream.providers.bydesign.requests import Terms
+from schemas.events import Cart, PaymentEvent, PaymentKind, PaymentLine
+
+FLOW = "carts"
+_PREFIX = "cart:"
+
+Status = Literal[
+    "pending", "kyc_pending", "kyc_declined", "matched", "recording", "recorded", "failed"
+]
+
+
+@dataclass(frozen=True)
+class Rules:
+    card_wait_seconds: float
+    account_id: int
+
+
+@dataclass
+class Progress:
+    status: Status = "pending"
+    order_id: int | None = None
+    waiting_for: list[str] = field(default_factory=list)
+    events: list[PaymentEvent] = field(default_factory=list)
+    """Every payment event that holds for the cart, whether or not it was published before."""
+
+
+def entity_of(token: str) -> str:
+    return _PREFIX + token
+
+
+def token_of(entity: str) -> str:
+    return entity.removeprefix(_PREFIX)
+
+
+def plan_cart(
+    cart: Cart, status: Status, book: Book, rules: Rules, origin: str | None = None
+) -> Progress:
+    """`status` is the one that the last plan gave: `recorded` never goes back."""
+    return _Plan(cart, status == "recorded", book, rules, origin).make()
+
+
+class _Plan:
+    def __init__(
+        self, cart: Cart, was_recorded: bool, book: Book, rules: Rules, origin: str | None
+    ) -> None:
+        self.cart = cart
+        self.was_recorded = was_recorded
+        self.book = book
+        self.rules = rules
+        self.origin = origin
+        self.entity = entity_of(cart.cart_token)
+        self.effects = book.effects_of(self.entity)
+        self.wanted: set[str] = set()
+        self.progress = Progress()
+        self.approved = cart.kyc_status == "APPROVE"
+
+    def make(self) -> Progress:
+        cart, progress = self.cart, self.progress
+        order_id, disputed = self._order()
+        progress.order_id = order_id
+        may_call = self.approved and not disputed
+        self._note_what_is_missing()
+
+        postable = [self._line(line, order_id, may_call) for line in cart.lines]
+        states = {ln.id: save.state for ln in cart.lines if (save := self._save_of(ln, order_id))}
+        saved = {line_id for line_id, state in states.items() if state == "done"}
+        payable = {line.id for line in cart.lines if line.status != "DECLINED"}
+        if saved and not self.approved:
+            reason = f"KYC became {cart.kyc_status} after a payment was saved"
+            self._ask(("kyc", cart.kyc_status), reason, ("noted",))
+        if order_id and may_call and payable and all(postable):
+            self._want(bydesign.post_key(order_id), bydesign.POST, bydesign.post_request(order_id))
+        self.book.keep_only(self.entity, self.wanted, "the cart changed before it was sent")
+
+        progress.status = self._status(
+            complete=bool(saved) and payable <= saved,
+            save_states={state for line_id, state in states.items() if line_id in payable},
+            matched=bool(order_id and payable and may_call),
+        )
+        progress.waiting_for += self.book.open_work(self.entity)
+        return progress
+
+    def _order(self) -> tuple[int | None, bool]:
+        """The ByDesign order, and whether a conflict holds everything back."""
+        named = self.cart.bydesign_order_ids
+        if len(named) < 2:
+            return (named[0] if named else None), False
+        used = [bydesign.order_id_in(e.key) for e in self.effects.values() if e.may_have_happened]
+        # Once an order may have a payment, no other can be chosen: that would be a second set.
+        choices = tuple(map(str, used[:1] or named))
+        reason = f"Fluid names different ByDesign orders: {', '.join(map(str, sorted(named)))}"
+        choice = self._ask(("orders", sorted(named)), reason, choices).choice
+        if choice in choices:
+            return int(choice), False
+        if choice is not None:
+            reason = f"order {choice} was chosen, but order {used[0]} may have a payment"
+            if self._ask(("orders", choice, used[0]), reason, choices).choice:
+                return used[0], False
+        return (used[0] if used else None), True
+
+    def _line(self, line: PaymentLine, order_id: int | None, may_call: bool) -> bool:
+        """Plan one line, and say whether it leaves the order free to be posted."""
+        terms = bydesign.terms_of(line)
+        save = self._save_of(line, order_id)
+        if line.status in ("DECLINED", "FAILED"):
+            self._announce(line, "failed", line.amount_minor or 0)
+        if save and save.state == "done":
+            return self._saved_line(line, terms, bydesign.terms_in(save.request))
+        if save and save.may_have_happened:
+            return False
+        if line.status == "DECLINED":
+            return True
+        if terms is None:
+            self.progress.waiting_for.append(f"the amount of line {line.id}")
+        elif order_id and self._is_in_time(line) and may_call:
+            request, lacks = bydesign.save_of(
+                self.cart, line, terms, order_id, self.rules.account_id
+            )
+            wait = self.rules.card_wait_seconds if lacks else 0.0
+            save = self._want(bydesign.save_key(order_id, line.id), bydesign.SAVE, request, wait)
+            if save.sends == 0 and (save.due_in or 0) > 0:
+                self.progress.waiting_for.append(f"{lacks} for line {line.id}, for a short while")
+        return False
+
+    def _is_in_time(self, line: PaymentLine) -> bool:
+        if not self.was_recorded:
+            return True
+        reason = f"line {line.id} became payable after the cart was recorded"
+        return self._ask(("late", line.id), reason, ("save", "leave")).choice == "save"
+
+    def _saved_line(self, line: PaymentLine, terms: Terms | None, saved: Terms) -> bool:
+        if saved.status == bydesign.PAID:
+            self._announce(line, "completed", _saved_minor(saved, line))
+        if terms != saved:
+            now = terms or "declined"
+            reason = f"line {line.id} was saved as {saved}, and Moola now says {now}"
+            review = self._ask(("changed", line.id, str(now)), reason, ("corrected", "leave"))
+            if review.choice != "corrected":
+                return False
+            if terms and terms.status == bydesign.PAID != saved.status:
+                self._announce(line, "completed", line.amount_minor or 0)
+        return terms is None or terms.status == bydesign.PAID
+
+    def _status(self, complete: bool, save_states: set[str], matched: bool) -> Status:
+        if self.was_recorded or complete:
+            return "recorded"
+        if "dead" in save_states:
+            return "failed"
+        if save_states & {"in_flight", "unknown"}:
+            return "recording"
+        if self.cart.kyc_status == "DECLINE":
+            return "kyc_declined"
+        if self.cart.kyc_status == "REVIEW":
+            return "kyc_pending"
+        return "matched" if matched else "pending"
+
+    def _note_what_is_missing(self) -> None:
+        cart, waiting_for = self.cart, self.progress.waiting_for
+        if not cart.lines:
+            waiting_for.append("a payment line from Moola")
+        elif all(line.status == "DECLINED" for line in cart.lines):
+            waiting_for.append("a payment line that is not declined")
+        if not self.approved:
+            waiting_for.append(f"KYC approval (it is {cart.kyc_status or 'not known'})")
+        if not cart.bydesign_order_ids:
+            fluid_order = latest(cart.orders, "fluid_order_id")
+            which = f" for its order {fluid_order}" if fluid_order else ""
+            waiting_for.append(f"the ByDesign order id from Fluid{which}")
+
+    def _save_of(self, line: PaymentLine, order_id: int | None) -> Effect | None:
+        return self.effects.get(bydesign.save_key(order_id, line.id)) if order_id else None
+
+    def _want(self, key: str, kind: str, request: str, wait: float = 0.0) -> Effect:
+        self.wanted.add(key)
+        return self.book.want(
+            Effect(
+                key=key,
+                flow=FLOW,
+                entity=self.entity,
+                receiver=bydesign.RECEIVER,
+                kind=kind,
+                request=request,
+                due_in=wait,
+                origin=self.origin,
+            )
+        )
+
+    def _ask(self, matter: object, reason: str, choices: tuple[str, ...]) -> Review:
+        return self.book.ask(FLOW, self.entity, matter, reason, choices)
+
+    def _announce(self, line: PaymentLine, kind: PaymentKind, amount_minor: int) -> None:
+        token = self.cart.cart_token
+        self.progress.events.append(
+            PaymentEvent(
+                event_id=stable_id(FLOW, token, line.id, kind),
+                flow=FLOW,
+                provider="moola",
+                kind=kind,
+                reference=token,
+                payment_id=line.id,
+                amount_minor=amount_minor,
+                currency=line.currency,
+                occurred_at=bydesign.paid_at(self.cart),
+            )
+        )
+
+
+def _saved_minor(saved: Terms, line: PaymentLine) -> int:
+    # Not `to_minor`: if Moola has since changed the currency, that could refuse and stop the plan.
+    return int(saved.amount.scaleb(exponent_of(line.currency)))

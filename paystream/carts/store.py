@@ -1,0 +1,158 @@
+"""Carts in PostgreSQL. A cart's row and its effects change in one transaction.
+
+The row is merged with what arrives, never replaced by it. So an old version replayed, a partial
+cart after the stream table let it go, and a write from a stream worker that had already lost its
+partition are all harmless.
+"""
+
+from collections.abc import AsyncIterator, Collection, Iterable, Sequence
+from contextlib import asynccontextmanager
+from dataclasses import dataclass, field
+
+from paystream.carts.fold import fold_cart, fold_order, latest
+from paystream.carts.plan import Progress, Rules, Status, entity_of, plan_cart, token_of
+from paystream.db.database import Session, as_json
+from paystream.effects.book import Book
+from paystream.effects.store import load_book, save_book
+from paystream.settings import Settings
+from schemas.codec import BUILT_IN
+from schemas.events import Cart, FluidOrder
+from schemas.topics import PAYMENT_EVENTS, Publication
+
+_SELECT = """
+    SELECT cart_token, status, cart, announced, origin FROM carts
+    WHERE cart_token = ANY(%(tokens)s) ORDER BY cart_token
+"""
+_RECORD = "token text, status text, cart text, announced jsonb, fluid_order_id text, origin text"
+# Two transactions that insert the same cart collide here, and the loser starts again.
+_WRITE = f"""
+    WITH new AS (
+        INSERT INTO carts (cart_token, status, cart, announced, fluid_order_id, origin)
+        SELECT token, status, decode(cart, 'base64'), announced, fluid_order_id, origin
+        FROM json_to_recordset(%(new)s) AS r({_RECORD}))
+    UPDATE carts c SET
+        status = r.status, cart = coalesce(decode(r.cart, 'base64'), c.cart),
+        announced = r.announced, fluid_order_id = r.fluid_order_id, origin = r.origin,
+        updated_at = now()
+    FROM json_to_recordset(%(changed)s) AS r({_RECORD})
+    WHERE c.cart_token = r.token
+"""
+_WRITE_ORDERS = """
+    INSERT INTO fluid_orders (fluid_order_id, linked, fluid_order)
+    SELECT r->>0, (r->>1)::boolean, decode(r->>2, 'base64')
+    FROM jsonb_array_elements(%(orders)s) AS r
+    ON CONFLICT (fluid_order_id) DO UPDATE
+    SET linked = excluded.linked, fluid_order = excluded.fluid_order
+"""
+
+
+@dataclass
+class CartRow:
+    cart: Cart
+    status: Status = "pending"
+    announced: list[str] = field(default_factory=list)
+    origin: str | None = None
+    is_new: bool = False
+    cart_changed: bool = False
+
+
+class CartPlanner:
+    def __init__(self, settings: Settings) -> None:
+        self._rules = Rules(
+            settings.paystream_card_wait_seconds, settings.by_design_credit_card_account_id
+        )
+
+    @asynccontextmanager
+    async def open(self, session: Session, entities: Collection[str]) -> AsyncIterator[Book]:
+        rows = await load_carts(session, map(token_of, entities), lock=True)
+        book = await load_book(session, entities)
+        yield book
+        await self._plan_and_save(session, rows.values(), book)
+
+    async def receive(self, session: Session, carts: Sequence[tuple[Cart, str | None]]) -> Book:
+        """Merge carts, each with the position of its record, and plan what follows."""
+        rows = await _merged(session, carts, lock=True)
+        changed = [row for row in rows if row.cart_changed]
+        known = [entity_of(row.cart.cart_token) for row in changed if not row.is_new]
+        book = await load_book(session, known)
+        await self._plan_and_save(session, changed, book)
+        return book
+
+    async def preview(
+        self, session: Session, carts: Sequence[Cart]
+    ) -> tuple[Book, list[tuple[Cart, Progress]]]:
+        """What `receive` would plan. It locks nothing and writes nothing."""
+        rows = await _merged(session, [(cart, None) for cart in carts], lock=False)
+        entities = [entity_of(row.cart.cart_token) for row in rows]
+        book = await load_book(session, entities, lock=False)
+        return book, [
+            (row.cart, plan_cart(row.cart, row.status, book, self._rules, row.origin))
+            for row in rows
+        ]
+
+    async def _plan_and_save(self, session: Session, rows: Iterable[CartRow], book: Book) -> None:
+        new: list[dict[str, object]] = []
+        changed: list[dict[str, object]] = []
+        for row in rows:
+            cart = row.cart
+            progress = plan_cart(cart, row.status, book, self._rules, row.origin)
+            events = [event for event in progress.events if event.event_id not in row.announced]
+            book.publications += [Publication(PAYMENT_EVENTS, e.reference, e) for e in events]
+            if row.cart_changed or events or progress.status != row.status:
+                (new if row.is_new else changed).append(
+                    {
+                        "token": cart.cart_token,
+                        "status": progress.status,
+                        "cart": BUILT_IN.encode(cart) if row.cart_changed else None,
+                        "announced": row.announced + [event.event_id for event in events],
+                        "fluid_order_id": latest(cart.orders, "fluid_order_id"),
+                        "origin": row.origin,
+                    }
+                )
+        if new or changed:
+            await session.rows(_WRITE, new=as_json(new), changed=as_json(changed))
+        await save_book(session, book)
+
+
+async def load_carts(session: Session, tokens: Iterable[str], *, lock: bool) -> dict[str, CartRow]:
+    found = await session.rows(_SELECT + ("FOR UPDATE" if lock else ""), tokens=list(tokens))
+    return {
+        row["cart_token"]: CartRow(
+            BUILT_IN.decode(Cart, row["cart"]), row["status"], row["announced"], row["origin"]
+        )
+        for row in found
+    }
+
+
+async def keep_unlinked_orders(session: Session, orders: Iterable[FluidOrder]) -> None:
+    """Keep the orders that came without a cart token, so that an operator can see them wait."""
+    orders = [order for order in orders if order.events]
+    if not orders:
+        return
+    parts: dict[str, list[FluidOrder]] = {order.fluid_order_id: [] for order in orders}
+    stored = await session.rows(
+        "SELECT fluid_order FROM fluid_orders WHERE fluid_order_id = ANY(%(ids)s) FOR UPDATE",
+        ids=list(parts),
+    )
+    for order in (*orders, *(BUILT_IN.decode(FluidOrder, row["fluid_order"]) for row in stored)):
+        parts[order.fluid_order_id].append(order)
+    merged = [fold_order(order_id, parts[order_id]) for order_id in sorted(parts)]
+    rows = [(o.fluid_order_id, bool(o.cart_tokens), BUILT_IN.encode(o)) for o in merged]
+    await session.rows(_WRITE_ORDERS, orders=as_json(rows))
+
+
+async def _merged(
+    session: Session, carts: Sequence[tuple[Cart, str | None]], *, lock: bool
+) -> list[CartRow]:
+    if not carts:
+        return []
+    rows = await load_carts(session, {cart.cart_token for cart, _ in carts}, lock=lock)
+    for cart, origin in carts:
+        token = cart.cart_token
+        row = rows.get(token)
+        if row is None:
+            row = rows[token] = CartRow(Cart(cart_token=token), is_new=True)
+        merged = fold_cart(token, (row.cart, cart))
+        if merged != row.cart:
+            row.cart, row.origin, row.cart_changed = merged, origin or row.origin, True
+    return list(rows.values())

@@ -1,0 +1,134 @@
+"""PostgreSQL: a small pool, short transactions, and statements written as SQL.
+
+A batch travels as one JSON parameter (`as_json`), which `json_to_recordset` turns back into rows.
+"""
+
+from collections.abc import AsyncIterator, Iterator
+from contextlib import asynccontextmanager, contextmanager
+from typing import Any, TypeVar
+
+import msgspec
+import psycopg
+from sqlalchemy import URL, event, make_url
+from sqlalchemy import exc as sqlalchemy_errors
+from sqlalchemy.ext.asyncio import AsyncConnection, create_async_engine
+
+from paystream.errors import SetupError, UnavailableError
+from paystream.settings import Settings
+
+T = TypeVar("T")
+
+POOL_SIZE = 4
+CONNECT_ARGUMENTS = {
+    "connect_timeout": 5,
+    "application_name": "paystream",
+    # Without these, a server that vanishes leaves a statement waiting for a quarter of an hour.
+    "keepalives_idle": 10,
+    "keepalives_interval": 5,
+    "tcp_user_timeout": 30_000,
+}
+
+
+class ConflictError(UnavailableError):
+    """Another transaction got there first. Doing the work again will see what it did."""
+
+
+class Session:
+    """Runs statements. Parameters are written `%(name)s`."""
+
+    def __init__(self, connection: AsyncConnection) -> None:
+        self._connection = connection
+
+    async def rows(self, sql: str, **parameters: Any) -> list[dict[str, Any]]:
+        result = await self._connection.exec_driver_sql(sql, parameters)
+        return [dict(row) for row in result.mappings()] if result.returns_rows else []
+
+    async def value(self, sql: str, **parameters: Any) -> Any:
+        """The first column of the first row, or None."""
+        rows = await self.rows(sql, **parameters)
+        return next(iter(rows[0].values())) if rows else None
+
+    async def structs(self, kind: type[T], sql: str, **parameters: Any) -> list[T]:
+        return [msgspec.convert(row, kind) for row in await self.rows(sql, **parameters)]
+
+
+class Database:
+    def __init__(self, settings: Settings) -> None:
+        self._engine = create_async_engine(
+            database_url(settings),
+            pool_size=POOL_SIZE,
+            max_overflow=0,
+            hide_parameters=True,
+            connect_args=CONNECT_ARGUMENTS,
+        )
+        self._single = self._engine.execution_options(isolation_level="AUTOCOMMIT")
+        # A frozen process must not keep its row locks. The outbox waits on Kafka while it has one.
+        idle_ms = int((settings.paystream_publish_timeout_seconds + 5) * 1000)
+
+        @event.listens_for(self._engine.sync_engine, "connect")
+        def configure(connection: Any, _record: Any) -> None:
+            connection.cursor().execute(
+                f"SET idle_in_transaction_session_timeout = {idle_ms};"
+                "SET timezone = 'UTC'; SET jit = off;"
+                "SET default_transaction_isolation = 'read committed'"
+            )
+            connection.commit()
+
+    @asynccontextmanager
+    async def transaction(self) -> AsyncIterator[Session]:
+        with translated_errors():
+            async with self._engine.begin() as connection:
+                yield Session(connection)
+
+    @asynccontextmanager
+    async def session(self) -> AsyncIterator[Session]:
+        """For statements that stand alone. Each commits by itself."""
+        with translated_errors():
+            async with self._single.connect() as connection:
+                yield Session(connection)
+
+    async def check(self) -> None:
+        async with self.session() as session:
+            await session.value("SELECT 1")
+
+    async def close(self) -> None:
+        await self._engine.dispose()
+
+
+def database_url(settings: Settings) -> URL:
+    try:
+        url = make_url(settings.text("DATABASE_URL"))
+    except (sqlalchemy_errors.ArgumentError, ValueError):
+        url = None
+    if url is None or url.drivername.partition("+")[0] not in ("postgres", "postgresql"):
+        raise SetupError("DATABASE_URL: expected postgresql://user:password@host:port/database")
+    return url.set(drivername="postgresql+psycopg")
+
+
+def as_json(value: object) -> str:
+    return msgspec.json.encode(value).decode()
+
+
+@contextmanager
+def translated_errors() -> Iterator[None]:
+    """Tell an outage, which passes, from a fault in the statement or its data."""
+    try:
+        yield
+    except sqlalchemy_errors.TimeoutError:
+        raise UnavailableError("no PostgreSQL connection became free") from None
+    except (sqlalchemy_errors.DBAPIError, psycopg.Error) as error:
+        cause = getattr(error, "orig", error)
+        state = getattr(cause, "sqlstate", None) or ""
+        if state in ("23505", "40001", "40P01"):
+            raise ConflictError(f"two transactions collided ({type(cause).__name__})") from None
+        if state in ("42P01", "42703"):
+            raise SetupError("the tables are missing or old: run `paystream migrate`") from None
+        if state == "42501":
+            raise SetupError("the user in DATABASE_URL lacks a privilege") from None
+        connection_failed = not state and isinstance(cause, psycopg.OperationalError)
+        if connection_failed or state[:2] in ("08", "25", "28", "53", "55", "57", "58"):
+            first_line = str(cause).partition("\n")[0]
+            raise UnavailableError(
+                f"PostgreSQL at DATABASE_URL is unavailable: {first_line}"
+            ) from None
+        raise

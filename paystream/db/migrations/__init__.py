@@ -1,0 +1,1 @@
+"""Alembic's scripts. Revisions are numbered, so that they sort in order."""

@@ -1,0 +1,1 @@
+"""What could not be handled, and the ways to move it on."""

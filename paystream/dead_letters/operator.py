@@ -1,0 +1,144 @@
+"""Listing, redriving and discarding dead letters."""
+
+import asyncio
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
+from dataclasses import dataclass
+from datetime import datetime
+from itertools import islice
+from typing import Any
+
+from paystream.carts.join import row_of
+from paystream.db.database import Session
+from paystream.dead_letters.store import INDEXER, decode_or_set_aside, index_letters
+from paystream.effects.book import Entry
+from paystream.effects.model import Decision
+from paystream.effects.operator import revive
+from paystream.effects.store import add_journal_entries
+from paystream.errors import NotFoundError, OperatorError, UnusableError
+from paystream.kafka.reader import Committed, read_log
+from paystream.privacy import masked_body, readable
+from paystream.providers.catalogue import Routes
+from paystream.services import Services
+from paystream.webhooks.body import MAX_BODY_BYTES
+from paystream.webhooks.source import Delivery
+from schemas.codec import BUILT_IN, UndecodableError
+from schemas.events import DeadLetter
+from schemas.topics import JOIN_SOURCES, READERS, TOPICS, WAY_INTO_TABLE, Publication
+
+
+@dataclass(frozen=True)
+class Filter:
+    state: str | None = "open"
+    consumer: str | None = None
+    reason_contains: str | None = None
+    since: datetime | None = None
+
+
+async def catch_up(services: Services) -> None:
+    """Index the letters that no sink has read yet, so that a list is whole even with none up."""
+    records = read_log(services.settings, READERS[INDEXER], Committed(INDEXER))
+    while batch := await asyncio.to_thread(lambda: list(islice(records, 200))):
+        async with services.database.transaction() as session:
+            decoded = await decode_or_set_aside(session, services.codec, INDEXER, batch)
+            await index_letters(session, decoded)
+
+
+async def list_letters(
+    session: Session, where: Filter, limit: int | None = 100
+) -> list[dict[str, Any]]:
+    return await session.rows(
+        """SELECT id, consumer, state, reason, created_at FROM dead_letters
+           WHERE state = coalesce(%(state)s, state) AND consumer = coalesce(%(consumer)s, consumer)
+             AND strpos(lower(reason), lower(%(reason)s)) > 0
+             AND created_at >= coalesce(%(since)s, created_at)
+           ORDER BY created_at, id LIMIT %(limit)s""",
+        state=where.state,
+        consumer=where.consumer,
+        reason=where.reason_contains or "",
+        since=where.since,
+        limit=limit,
+    )
+
+
+async def load_letter(
+    session: Session, letter_id: str, *, lock: bool = False
+) -> tuple[DeadLetter, str]:
+    """The letter and its state."""
+    sql = "SELECT letter, state FROM dead_letters WHERE id = %(id)s" + " FOR UPDATE" * lock
+    rows = await session.rows(sql, id=letter_id) if letter_id.isprintable() else []
+    if not rows:
+        raise NotFoundError(f"there is no dead letter {letter_id!r}")
+    return BUILT_IN.decode(DeadLetter, rows[0]["letter"]), rows[0]["state"]
+
+
+def describe_letter(letter: DeadLetter, *, reveal: bool = False) -> dict[str, Any]:
+    shown = readable(letter, reveal=reveal)
+    if not reveal and (letter.route or letter.effect_key):
+        shown["payload"] = masked_body(letter.payload)
+    return shown
+
+
+async def redrive(
+    services: Services, letter_id: str, decision: Decision, corrected: bytes | None = None
+) -> None:
+    """Try again. Every path is idempotent, so a crash half-way is mended by running it again."""
+    async with _closing(services, letter_id, "redriven", decision) as (session, letter):
+        if corrected is not None and letter.route is None:
+            raise OperatorError("only a webhook's body can be replaced")
+        if letter.effect_key:
+            await revive(session, services.planners, letter.effect_key, decision)
+            return
+        try:
+            if letter.route:
+                publication = _parse_again(services, letter, letter.route, corrected)
+            else:
+                publication = _decode_again(services, letter)
+        except (UnusableError, UndecodableError) as error:
+            raise OperatorError(f"{letter_id} is still unusable: {error}") from None
+        await services.publisher.publish([publication])
+
+
+async def discard(services: Services, letter_id: str, decision: Decision) -> None:
+    """Take a letter off the list. It stays on record, and can still be redriven."""
+    async with _closing(services, letter_id, "discarded", decision):
+        pass
+
+
+@asynccontextmanager
+async def _closing(
+    services: Services, letter_id: str, state: str, decision: Decision
+) -> AsyncIterator[tuple[Session, DeadLetter]]:
+    async with services.database.transaction() as session:
+        letter, present = await load_letter(session, letter_id, lock=True)
+        if present in (state, "redriven"):
+            raise OperatorError(f"{letter_id} is already {present}")
+        yield session, letter
+        sql = "UPDATE dead_letters SET state = %(state)s WHERE id = %(id)s"
+        await session.rows(sql, state=state, id=letter_id)
+        entry = Entry(f"letter:{letter_id}", letter_id, state, decision.reason, decision.actor)
+        await add_journal_entries(session, [entry])
+
+
+def _parse_again(
+    services: Services, letter: DeadLetter, route: str, corrected: bytes | None
+) -> Publication:
+    found = Routes(services.settings).find(route)
+    if found is None:
+        raise UnusableError("no provider serves its route")
+    if corrected is not None and len(corrected) > MAX_BODY_BYTES:
+        raise UnusableError("the corrected body is over 1 MiB")
+    source, path = found
+    # The first time of receipt stands, so an old KYC cannot overtake a newer one.
+    body = letter.payload if corrected is None else corrected
+    return source.parse(Delivery(path, body, letter.received_at, letter.charset))
+
+
+def _decode_again(services: Services, letter: DeadLetter) -> Publication:
+    topic = TOPICS.get(letter.topic or "")
+    if topic is None:
+        raise UnusableError("it names no topic of ours")
+    event = services.codec.decode(topic.record, letter.payload)
+    topic = WAY_INTO_TABLE.get(topic, topic)
+    key = row_of(event)[1] if topic in JOIN_SOURCES else (letter.key or b"").decode(errors="ignore")
+    return Publication(topic, key, event)

@@ -1,0 +1,1 @@
+"""Outside calls that happen at most once."""

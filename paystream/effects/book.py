@@ -1,0 +1,161 @@
+"""The effects and reviews of some entities, in memory, with the changes still to be written."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Mapping
+from typing import NamedTuple
+
+from msgspec.structs import replace
+
+from paystream.effects.model import Done, Effect, Report, Review
+from paystream.effects.transitions import RetryPolicy, advance
+from paystream.ids import stable_id
+from schemas.events import DeadLetter
+from schemas.topics import Publication
+
+
+class Entry(NamedTuple):
+    """A line of the journal."""
+
+    entity: str
+    subject: str
+    event: str
+    detail: str | None = None
+    actor: str | None = None
+
+
+class Book:
+    """A flow's rules read and change this, and `store.save_book` writes it in one statement."""
+
+    def __init__(
+        self, now: int = 0, effects: Iterable[Effect] = (), reviews: Iterable[Review] = ()
+    ) -> None:
+        self.now = now
+        self._effects: defaultdict[str, dict[str, Effect]] = defaultdict(dict)
+        self._reviews: defaultdict[str, dict[str, Review]] = defaultdict(dict)
+        for effect in effects:
+            self._effects[effect.entity][effect.key] = effect
+        for review in reviews:
+            self._reviews[review.entity][review.id] = review
+        self.new_effects: dict[tuple[str, str], Effect] = {}
+        self.changed_effects: dict[str, Effect] = {}
+        self.changed_reviews: dict[str, Review] = {}
+        self.journal: list[Entry] = []
+        self.publications: list[Publication] = []
+        self.dead_letters: list[DeadLetter] = []
+
+    def effects_of(self, entity: str) -> Mapping[str, Effect]:
+        return self._effects[entity]
+
+    def reviews_of(self, entity: str) -> Mapping[str, Review]:
+        return self._reviews[entity]
+
+    def open_work(self, entity: str) -> list[str]:
+        """What the entity's effects and reviews are waiting for, in plain words."""
+        effects = self._effects[entity].values()
+        reviews = self._reviews[entity].values()
+        return [
+            *(_awaited(effect) for effect in effects if effect.state not in ("done", "cancelled")),
+            *(
+                f"an operator (paystream reviews decide {review.id}): {review.reason}"
+                for review in reviews
+                if review.choice is None
+            ),
+        ]
+
+    def want(self, intent: Effect) -> Effect:
+        """Plan an effect. Until it may have happened, its request follows the latest intent."""
+        known = self._effects[intent.entity].get(intent.key)
+        if known is None:
+            return self.put(intent)
+        if known.state == "cancelled":
+            planned = replace(known, state="waiting", due_in=intent.due_in, reason=None)
+        elif known.state != "waiting":
+            return known
+        elif known.sends == 0 and (intent.due_in or 0) == 0 < (known.due_in or 0):
+            planned = replace(known, due_in=0.0)  # what it waited for has come
+        elif known.request != intent.request:
+            planned = known
+        else:
+            return known
+        return self.put(replace(planned, request=intent.request, origin=intent.origin))
+
+    def keep_only(self, entity: str, keys: set[str], reason: str) -> None:
+        """Cancel the entity's other waiting effects."""
+        for effect in list(self._effects[entity].values()):
+            if effect.state == "waiting" and effect.key not in keys:
+                self.put(replace(effect, state="cancelled", due_in=None, reason=reason))
+                self.journal.append(Entry(entity, effect.key, "cancelled", reason))
+
+    def ask(
+        self, flow: str, entity: str, matter: object, reason: str, choices: tuple[str, ...]
+    ) -> Review:
+        """Put a matter before an operator, once, and return the review with any decision."""
+        review_id = stable_id(entity, matter)[:16]
+        known = self._reviews[entity].get(review_id)
+        review = Review(id=review_id, flow=flow, entity=entity, reason=reason, choices=choices)
+        if known is not None and (known.choice is not None or known == review):
+            return known
+        if known is None:
+            self.journal.append(Entry(entity, review_id, "review opened", reason))
+        return self.put_review(review)
+
+    def record(self, report: Report, policy: RetryPolicy) -> None:
+        claimed, outcome = report.claimed, report.outcome
+        effect = self._effects[claimed.entity][claimed.key]
+        step = "call" if claimed.state == "in_flight" else "lookup"
+        detail = outcome.result if isinstance(outcome, Done) else outcome.reason
+        event = f"{step} {type(outcome).__name__.lower()}"
+        self.journal.append(Entry(effect.entity, effect.key, event, detail))
+
+        if isinstance(outcome, Done) and effect.sends > claimed.sends and effect.may_have_happened:
+            reason = (
+                f"{effect.key} may have happened twice: send {claimed.sends} was reported done "
+                "after it had been declared not done and sent again"
+            )
+            self.ask(effect.flow, effect.entity, ("twice", effect.key), reason, ("noted",))
+        if moved := advance(effect, report, policy):
+            self.put(moved)
+            if moved.state == "dead":
+                self.dead_letters.append(self._dead_letter(moved))
+
+    def put(self, effect: Effect) -> Effect:
+        effects = self._effects[effect.entity]
+        if effect.key not in effects or (effect.entity, effect.key) in self.new_effects:
+            self.new_effects[effect.entity, effect.key] = effect
+        else:
+            self.changed_effects[effect.key] = effect
+        effects[effect.key] = effect
+        return effect
+
+    def put_review(self, review: Review) -> Review:
+        self._reviews[review.entity][review.id] = self.changed_reviews[review.id] = review
+        return review
+
+    def _dead_letter(self, effect: Effect) -> DeadLetter:
+        topic, partition, offset = effect.origin.split(":") if effect.origin else (None, "", "")
+        return DeadLetter(
+            id=stable_id(effect.key, effect.sends),
+            consumer=effect.receiver,
+            reason=effect.reason or "refused",
+            attempts=effect.attempts,
+            received_at=self.now,
+            payload=effect.request.encode(),
+            topic=topic,
+            partition=int(partition) if topic else None,
+            offset=int(offset) if topic else None,
+            key=effect.entity.encode(),
+            effect_key=effect.key,
+        )
+
+
+def _awaited(effect: Effect) -> str:
+    if effect.state == "in_flight":
+        return f"the answer to {effect.key}"
+    if effect.state == "dead":
+        return f"an operator (paystream dlq redrive) for {effect.key}: {effect.reason}"
+    if effect.state == "unknown":
+        who = "an operator (paystream effects resolve)" if effect.due_in is None else "a lookup"
+        return f"{who} to settle {effect.key}: {effect.reason}"
+    if effect.reason:
+        return f"another try of {effect.key}: {effect.reason}"
+    return f"the first try of {effect.key}"

@@ -1,0 +1,49 @@
+"""What a flow and a receiver give the effect runner."""
+
+from collections.abc import Collection, Mapping
+from contextlib import AbstractAsyncContextManager
+from dataclasses import dataclass
+from typing import Protocol
+
+from paystream.db.database import Session
+from paystream.effects.book import Book
+from paystream.effects.model import Effect, Outcome
+from paystream.effects.transitions import RetryPolicy
+
+
+class Handler(Protocol):
+    """One kind of outside call. No database connection is held while either method runs.
+
+    A NotSentError that escapes counts as Unavailable, so a handler that makes two calls must
+    catch the second one's. Any other exception, and the end of the lease, count as Unknown.
+    """
+
+    async def perform(self, effect: Effect) -> Outcome:
+        """Make the call, once, and name the outcome. "In flight" is already committed."""
+
+    async def settle(self, effect: Effect) -> Outcome:
+        """Find out what became of a call whose outcome is unknown.
+
+        Look it up, or resend it if a repeat is harmless. Return Done; Refused if it certainly did
+        not happen, which lets it be sent again; Unavailable to be asked again at no cost; or
+        Unknown, which goes to a person after a few tries.
+        """
+
+
+class Planner(Protocol):
+    """A flow's side of the bargain: it decides what follows from a change to its effects."""
+
+    def open(
+        self, session: Session, entities: Collection[str]
+    ) -> AbstractAsyncContextManager[Book]:
+        """Lock the entities and yield their book. On exit, apply the flow's rules and save it."""
+
+
+@dataclass(frozen=True)
+class Receiver:
+    name: str
+    handlers: Mapping[str, Handler]
+    """By the effect's kind."""
+    slots: int
+    policy: RetryPolicy
+    calls_per_second: float | None = None

@@ -1,0 +1,100 @@
+"""An effect, and what can be learned from trying it."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+from msgspec import Struct
+
+from paystream.errors import OperatorError
+
+State = Literal["waiting", "in_flight", "unknown", "done", "cancelled", "dead"]
+
+
+class Effect(Struct, frozen=True, kw_only=True, gc=False):
+    key: str
+    """The business fact, such as an order and a line. Never an offset or a time."""
+    flow: str
+    entity: str
+    """An entity's calls to one receiver go one at a time, oldest first among those due."""
+    receiver: str
+    kind: str
+    request: str
+    state: State = "waiting"
+    due_in: float | None = 0.0
+    """Seconds from the database's present. None when nothing is scheduled."""
+    sends: int = 0
+    """How often it went in flight. A report counts only for the send that it belongs to."""
+    attempts: int = 0
+    """Refusals so far. An outage spends none."""
+    lookups: int = 0
+    reason: str | None = None
+    result: str | None = None
+    origin: str | None = None
+    """`topic:partition:offset` of the record that led to it."""
+
+    @property
+    def may_have_happened(self) -> bool:
+        return self.state in ("in_flight", "unknown", "done")
+
+
+class Review(Struct, frozen=True, kw_only=True, gc=False):
+    """A question that only a person can answer."""
+
+    id: str
+    flow: str
+    entity: str
+    reason: str
+    choices: tuple[str, ...]
+    choice: str | None = None
+
+
+@dataclass(frozen=True, slots=True)
+class Done:
+    result: str | None = None
+
+
+@dataclass(frozen=True, slots=True)
+class Refused:
+    """Certainly not done, and the fault is in this request. It spends an attempt."""
+
+    reason: str
+
+
+@dataclass(frozen=True, slots=True)
+class Unavailable:
+    """Certainly not done, and the fault is the receiver's or the credential's."""
+
+    reason: str
+    retry_after: float | None = None
+
+
+@dataclass(frozen=True, slots=True)
+class Unknown:
+    """It may have happened."""
+
+    reason: str
+    needs_person: bool = False
+    """Asking the receiver would not help."""
+
+
+Outcome = Done | Refused | Unavailable | Unknown
+
+
+@dataclass(frozen=True, slots=True)
+class Report:
+    claimed: Effect
+    """As it was claimed: in flight for a call, unknown for a lookup."""
+    outcome: Outcome
+
+
+@dataclass(frozen=True, slots=True)
+class Decision:
+    """Who decided, and why."""
+
+    actor: str
+    reason: str
+
+    def __post_init__(self) -> None:
+        for name, text in (("name", self.actor), ("reason", self.reason)):
+            if not text.strip() or not text.isprintable() or len(text) > 1000:
+                raise OperatorError(f"give a {name} of 1 to 1000 printable characters")

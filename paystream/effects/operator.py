@@ -1,0 +1,111 @@
+"""What an operator can see and decide about effects and reviews."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from msgspec.structs import replace
+
+from paystream.db.database import Session
+from paystream.effects.book import Entry
+from paystream.effects.interfaces import Planner
+from paystream.effects.model import Decision, Effect
+from paystream.effects.store import CURRENT_REASON, CURRENT_STATE
+from paystream.effects.transitions import afresh, done
+from paystream.errors import NotFoundError, OperatorError
+
+Planners = Mapping[str, Planner]
+
+OPEN_STATES = ("waiting", "in_flight", "unknown", "dead")
+# Matches the two partial indexes, so that listing open effects never reads the finished ones.
+_IS_OPEN = "(e.due_at IS NOT NULL OR e.state IN ('unknown', 'dead'))"
+
+
+async def list_effects(
+    session: Session, states: Sequence[str], receiver: str | None = None, limit: int = 100
+) -> list[dict[str, Any]]:
+    """Oldest first. Requests are left out, because they hold personal and card data."""
+    only_open = _IS_OPEN if set(states) <= set(OPEN_STATES) else "true"
+    return await session.rows(
+        f"""SELECT e.key, e.entity, e.receiver, e.kind, {CURRENT_STATE} AS state,
+                   e.state = 'unknown' AND e.due_at IS NULL AS needs_person,
+                   e.sends, e.attempts, {CURRENT_REASON} AS reason, e.result, e.due_at, e.updated_at
+            FROM effects e
+            WHERE {only_open} AND {CURRENT_STATE} = ANY(%(states)s)
+              AND e.receiver = coalesce(%(receiver)s, e.receiver)
+            ORDER BY e.seq LIMIT %(limit)s""",
+        states=list(states),
+        receiver=receiver,
+        limit=limit,
+    )
+
+
+async def count_open_effects(session: Session) -> list[dict[str, Any]]:
+    return await session.rows(
+        f"""SELECT e.receiver, {CURRENT_STATE} AS state, count(*) AS count,
+                   count(*) FILTER (WHERE e.state = 'unknown' AND e.due_at IS NULL) AS need_person
+            FROM effects e WHERE {_IS_OPEN} GROUP BY 1, 2 ORDER BY 1, 2"""
+    )
+
+
+async def resolve(
+    session: Session, planners: Planners, key: str, *, happened: bool, decision: Decision
+) -> Effect:
+    """Settle an unknown. If it did not happen, it is sent again under the same key."""
+    flow, entity = await _owner(session, "effects", "key", key)
+    async with planners[flow].open(session, [entity]) as book:
+        effect = book.effects_of(entity)[key]
+        if effect.state != "unknown":
+            raise OperatorError(f"{key} is {effect.state}; only an unknown outcome can be resolved")
+        book.put(done(effect, None) if happened else afresh(effect))
+        event = "resolved as done" if happened else "resolved as not done"
+        book.journal.append(Entry(entity, key, event, decision.reason, decision.actor))
+    return book.effects_of(entity)[key]
+
+
+async def revive(session: Session, planners: Planners, key: str, decision: Decision) -> None:
+    """Give an effect that ran out of attempts a new set. Any other state is left alone."""
+    flow, entity = await _owner(session, "effects", "key", key)
+    async with planners[flow].open(session, [entity]) as book:
+        effect = book.effects_of(entity)[key]
+        if effect.state == "dead":
+            book.put(afresh(effect))
+            book.journal.append(Entry(entity, key, "redriven", decision.reason, decision.actor))
+
+
+async def list_reviews(session: Session, limit: int = 100) -> list[dict[str, Any]]:
+    return await session.rows(
+        """SELECT id, entity, reason, choices, created_at FROM reviews
+           WHERE choice IS NULL ORDER BY created_at, id LIMIT %(limit)s""",
+        limit=limit,
+    )
+
+
+async def decide(
+    session: Session, planners: Planners, review_id: str, choice: str, decision: Decision
+) -> None:
+    flow, entity = await _owner(session, "reviews", "id", review_id)
+    async with planners[flow].open(session, [entity]) as book:
+        review = book.reviews_of(entity)[review_id]
+        if review.choice is not None:
+            raise OperatorError(f"review {review_id} is already decided: {review.choice}")
+        if choice not in review.choices:
+            raise OperatorError(f"choose one of: {', '.join(review.choices)}")
+        book.put_review(replace(review, choice=choice))
+        event = f"decided: {choice}"
+        book.journal.append(Entry(entity, review_id, event, decision.reason, decision.actor))
+
+
+async def history(session: Session, entity: str) -> list[dict[str, Any]]:
+    return await session.rows(
+        """SELECT at, subject, event, detail, actor FROM journal
+           WHERE entity = %(entity)s ORDER BY seq""",
+        entity=entity,
+    )
+
+
+async def _owner(session: Session, table: str, column: str, value: str) -> tuple[str, str]:
+    sql = f"SELECT flow, entity FROM {table} WHERE {column} = %(value)s"
+    rows = await session.rows(sql, value=value) if value.isprintable() else []
+    if not rows:
+        raise NotFoundError(f"there is no {table.removesuffix('s')} {value!r}")
+    return rows[0]["flow"], rows[0]["entity"]

@@ -1,0 +1,193 @@
+"""Performs one receiver's effects.
+
+The order of durable steps:
+
+1. A claim commits "in flight", for no more effects than there are free slots.
+2. The call is made, with no database connection held, and never outlives its lease.
+3. The outcome is committed, together with whatever the flow plans next. That frees the slot.
+
+A crash after 1 and before 3 lets the lease expire, which means unknown, never waiting.
+"""
+
+import asyncio
+import time
+from collections import defaultdict
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+
+from paystream import metrics
+from paystream.db.database import ConflictError, Database
+from paystream.effects import store
+from paystream.effects.gate import Gate
+from paystream.effects.interfaces import Planner, Receiver
+from paystream.effects.model import Done, Effect, Outcome, Report, Unavailable, Unknown
+from paystream.errors import CallError, NotSentError, SetupError, UnavailableError, describe
+from paystream.logs import log
+from paystream.waiting import wait_for_event
+
+_POLL_SECONDS = 0.2
+_RECORD_GRACE_SECONDS = 10
+
+
+@dataclass(eq=False)
+class _Call:
+    effect: Effect
+    lease_ends: float
+    timeout: asyncio.Timeout | None = None
+
+
+class Runner:
+    def __init__(
+        self,
+        database: Database,
+        receiver: Receiver,
+        planners: Mapping[str, Planner],
+        lease_seconds: float,
+        on_recorded: Callable[[], None] = lambda: None,
+    ) -> None:
+        self._database = database
+        self._receiver = receiver
+        self._planners = planners
+        self._lease = lease_seconds
+        self._on_recorded = on_recorded
+        self._gate = Gate(min(receiver.policy.base_seconds, 1.0), receiver.calls_per_second)
+        self._calls: dict[_Call, asyncio.Task[None]] = {}
+        self._reports: list[Report] = []
+        self._woken = asyncio.Event()
+        self._call_seconds = metrics.CALL_SECONDS.labels(receiver.name)
+        metrics.CALLS_IN_FLIGHT.labels(receiver.name).set_function(lambda: len(self._calls))
+        metrics.BREAKER_OPEN.labels(receiver.name).set_function(lambda: self._gate.is_broken)
+
+    def wake(self) -> None:
+        """Something may have become due. Without this, the next poll finds it."""
+        self._woken.set()
+
+    async def run(self, stopping: asyncio.Event) -> None:
+        """Work until `stopping` is set, then see the calls in flight to their end."""
+        renewing = asyncio.create_task(self._keep_leases())
+        try:
+            while not stopping.is_set():
+                await self._turn(claiming=True)
+            while self._calls:
+                await self._turn(claiming=False)
+            give_up_at = time.monotonic() + _RECORD_GRACE_SECONDS
+            while self._reports and time.monotonic() < give_up_at:
+                await self._turn(claiming=False)
+        finally:
+            for task in (renewing, *self._calls.values()):
+                task.cancel()
+
+    async def _turn(self, claiming: bool) -> None:
+        self._woken.clear()
+        try:
+            await self._record()
+            if claiming:
+                await self._claim()
+        except ConflictError:
+            return
+        except UnavailableError as error:
+            log.warning("unavailable, trying again", error=str(error))
+            await asyncio.sleep(0.5)
+            return
+        gate_opens_in = self._gate.wait(time.monotonic()) or _POLL_SECONDS
+        await wait_for_event(self._woken, min(gate_opens_in, _POLL_SECONDS))
+
+    async def _claim(self) -> None:
+        free = self._receiver.slots - len(self._calls) - len(self._reports)
+        now = time.monotonic()  # before the claim, so the lease ends here first
+        allowed = self._gate.allowance(now, free, len(self._calls))
+        if allowed <= 0:
+            return
+        async with self._database.session() as session:
+            effects = await store.claim(session, self._receiver.name, allowed, self._lease)
+        self._gate.took(len(effects), now)
+        for effect in effects:
+            call = _Call(effect, now + self._lease)
+            self._calls[call] = asyncio.create_task(self._make(call))
+
+    async def _make(self, call: _Call) -> None:
+        effect = call.effect
+        began = time.monotonic()
+        outcome = await self._outcome(call, call.lease_ends - began)
+        report = Report(effect, outcome)
+        self._gate.heard(report, time.monotonic())
+        self._reports.append(report)
+        del self._calls[call]
+        self._woken.set()
+
+        name = type(outcome).__name__.lower()
+        self._call_seconds.observe(time.monotonic() - began)
+        metrics.CALLS.labels(self._receiver.name, name).inc()
+        if not isinstance(outcome, Done):
+            log.warning("call not done", effect=effect.key, outcome=name, reason=outcome.reason)
+
+    async def _outcome(self, call: _Call, lease_left: float) -> Outcome:
+        if lease_left < self._lease / 4:
+            # We were frozen or starved. An operator may soon be told that it is unknown.
+            return Unavailable("not sent: the worker stalled after claiming it")
+        effect = call.effect
+        handler = self._receiver.handlers.get(effect.kind)
+        if handler is None:
+            return Unavailable(f"not sent: this release has no handler for {effect.kind}")
+        try:
+            async with asyncio.timeout(lease_left) as call.timeout:
+                if effect.state == "in_flight":
+                    return await handler.perform(effect)
+                return await handler.settle(effect)
+        except CallError as error:
+            # A lookup that fails has learned nothing, whether or not it was sent.
+            nothing_new = isinstance(error, NotSentError) or effect.state == "unknown"
+            return Unavailable(str(error)) if nothing_new else Unknown(str(error))
+        except TimeoutError:
+            return Unknown("no answer before the lease ran out")
+        except Exception as error:
+            return Unknown(f"the handler failed: {describe(error)}")
+
+    async def _record(self) -> None:
+        by_flow: defaultdict[str, list[Report]] = defaultdict(list)
+        for report in self._reports:
+            by_flow[report.claimed.flow].append(report)
+        for reports in by_flow.values():
+            await self._record_apart_if_need_be(reports)
+            self._on_recorded()
+
+    async def _record_apart_if_need_be(self, reports: list[Report]) -> None:
+        try:
+            planner = self._planners[reports[0].claimed.flow]
+            entities = {report.claimed.entity for report in reports}
+            async with (
+                self._database.transaction() as session,
+                planner.open(session, entities) as book,
+            ):
+                for report in reports:
+                    book.record(report, self._receiver.policy)
+        except (UnavailableError, SetupError):
+            raise
+        except Exception as error:
+            if len(reports) > 1:
+                for report in reports:
+                    await self._record_apart_if_need_be([report])
+                return
+            # Its lease will expire, and that puts it before an operator as unknown.
+            log.error("outcome not recorded", effect=reports[0].claimed.key, error=describe(error))
+        recorded = set(map(id, reports))
+        self._reports = [report for report in self._reports if id(report) not in recorded]
+
+    async def _keep_leases(self) -> None:
+        while True:
+            await asyncio.sleep(self._lease / 8)
+            now = time.monotonic()
+            ageing = [call for call in self._calls if call.lease_ends - now < self._lease * 0.75]
+            if not ageing:
+                continue
+            try:
+                async with self._database.session() as session:
+                    kept = await store.renew(session, [c.effect for c in ageing], self._lease)
+            except UnavailableError:
+                continue
+            for call in ageing:
+                running = call in self._calls and call.timeout and not call.timeout.expired()
+                if call.effect.key in kept and running and call.timeout:
+                    call.lease_ends = now + self._lease
+                    left = call.lease_ends - time.monotonic()
+                    call.timeout.reschedule(asyncio.get_running_loop().time() + left)

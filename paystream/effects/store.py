@@ -1,0 +1,167 @@
+"""Effects, reviews and the journal in PostgreSQL.
+
+Lock order: a flow's own row for the entity, then its effects. A claim takes only effects, and
+skips any that are locked, so it never waits and never deadlocks.
+"""
+
+from collections.abc import Collection, Sequence
+
+import msgspec
+
+from paystream.db.database import Session, as_json
+from paystream.dead_letters.store import add_dead_letters
+from paystream.effects.book import Book, Entry
+from paystream.effects.model import Effect, Review
+from paystream.outbox import OUTBOX_INSERT, outbox_rows
+
+# An expired lease is unknown from that moment, whether or not a runner is there to notice.
+_LEASE_EXPIRED = "(e.state = 'in_flight' AND e.due_at <= now())"
+_LEASE_REASON = "'the worker that was sending it stopped before it recorded an answer'"
+CURRENT_STATE = f"CASE WHEN {_LEASE_EXPIRED} THEN 'unknown' ELSE e.state END"
+CURRENT_REASON = f"CASE WHEN {_LEASE_EXPIRED} THEN {_LEASE_REASON} ELSE e.reason END"
+_COLUMNS = f"""
+    e.key, e.flow, e.entity, e.receiver, e.kind, e.request, {CURRENT_STATE} AS state,
+    extract(epoch FROM e.due_at - now())::float8 AS due_in,
+    e.sends, e.attempts, e.lookups, {CURRENT_REASON} AS reason, e.result, e.origin
+"""
+_RECORD = """
+    key text, flow text, entity text, receiver text, kind text, request text, state text,
+    due_in float8, attempts int, lookups int, reason text, result text, origin text
+"""
+_DUE_AT = "now() + make_interval(secs => r.due_in)"
+_HASH = "sha256(convert_to(r.request, 'UTF8'))"
+
+_LOAD = f"""
+    SELECT json_build_array(
+        (extract(epoch FROM now()) * 1000000)::bigint,
+        (SELECT coalesce(json_agg(found), '[]') FROM (
+            SELECT {_COLUMNS} FROM effects e WHERE e.entity = ANY(%(entities)s)
+            ORDER BY e.seq {{locking}}) found),
+        (SELECT coalesce(json_agg(r), '[]') FROM reviews r WHERE r.entity = ANY(%(entities)s))
+    )::text
+"""
+_LOADED = msgspec.json.Decoder(tuple[int, list[Effect], list[Review]])
+
+_INSERT_EFFECTS = f"""
+    INSERT INTO effects
+        (key, flow, entity, receiver, kind, request, request_hash, state, due_at, origin)
+    SELECT key, flow, entity, receiver, kind, request, {_HASH}, state, {_DUE_AT}, origin
+    FROM json_to_recordset(%(new)s) AS r({_RECORD})
+    ON CONFLICT (key) DO NOTHING
+    RETURNING entity, key
+"""
+_UPDATE_EFFECTS = f"""
+    UPDATE effects e SET
+        request = r.request, request_hash = {_HASH}, state = r.state, due_at = {_DUE_AT},
+        attempts = r.attempts, lookups = r.lookups, reason = r.reason, result = r.result,
+        origin = r.origin, updated_at = now()
+    FROM json_to_recordset(%(changed)s) AS r({_RECORD})
+    WHERE e.key = r.key
+"""
+_UPSERT_REVIEWS = """
+    INSERT INTO reviews (id, flow, entity, reason, choices, choice)
+    SELECT * FROM json_to_recordset(%(reviews)s)
+        AS r(id text, flow text, entity text, reason text, choices jsonb, choice text)
+    ON CONFLICT (id) DO UPDATE
+    SET reason = excluded.reason, choices = excluded.choices, choice = excluded.choice
+"""
+_INSERT_JOURNAL = """
+    INSERT INTO journal (entity, subject, event, detail, actor)
+    SELECT r->>0, r->>1, r->>2, r->>3, r->>4 FROM jsonb_array_elements(%(journal)s) AS r
+"""
+
+_CLAIM = f"""
+    WITH due AS MATERIALIZED (
+        SELECT e.key FROM effects e
+        WHERE e.receiver = %(receiver)s AND e.due_at <= now()
+          AND (e.state <> 'waiting' OR NOT EXISTS (
+              SELECT FROM effects sibling
+              WHERE sibling.entity = e.entity AND sibling.key <> e.key
+                AND CASE WHEN sibling.receiver <> e.receiver THEN false
+                         WHEN sibling.state = 'waiting'
+                             THEN sibling.due_at <= now() AND sibling.seq < e.seq
+                         ELSE sibling.state = 'in_flight' END))
+        ORDER BY e.due_at LIMIT %(limit)s
+        FOR UPDATE OF e SKIP LOCKED)
+    UPDATE effects e SET
+        state = CASE e.state WHEN 'waiting' THEN 'in_flight' ELSE 'unknown' END,
+        sends = e.sends + (e.state = 'waiting')::int,
+        reason = {CURRENT_REASON},
+        due_at = now() + make_interval(secs => %(lease)s),
+        updated_at = now()
+    FROM due WHERE e.key = due.key
+    RETURNING {_COLUMNS}
+"""
+_RENEW = """
+    WITH held AS MATERIALIZED (
+        SELECT e.key FROM effects e
+        JOIN json_to_recordset(%(claims)s) AS r(key text, sends int, state text)
+            ON (e.key, e.sends, e.state) = (r.key, r.sends, r.state)
+        WHERE e.due_at > now()
+        FOR UPDATE OF e SKIP LOCKED)
+    UPDATE effects e SET due_at = now() + make_interval(secs => %(lease)s)
+    FROM held WHERE e.key = held.key
+    RETURNING e.key
+"""
+
+
+async def load_book(session: Session, entities: Collection[str], *, lock: bool = True) -> Book:
+    """The caller must already hold the flow's lock on these entities, unless it only reads."""
+    if not entities:
+        return Book()
+    sql = _LOAD.format(locking="FOR UPDATE" if lock else "")
+    return Book(*_LOADED.decode(await session.value(sql, entities=list(entities))))
+
+
+async def save_book(session: Session, book: Book) -> None:
+    """Write every change in one statement."""
+    parts = {
+        "changed": (_UPDATE_EFFECTS, list(book.changed_effects.values())),
+        "reviews": (_UPSERT_REVIEWS, list(book.changed_reviews.values())),
+        "journal": (_INSERT_JOURNAL, book.journal),
+        "outbox": (OUTBOX_INSERT, outbox_rows(book.publications)),
+        "new": (_INSERT_EFFECTS, list(book.new_effects.values())),
+    }
+    needed = {name: part for name, part in parts.items() if part[1]}
+    if needed:
+        *others, last = (sql for sql, _ in needed.values())
+        steps = ", ".join(f"step{number} AS ({sql})" for number, sql in enumerate(others))
+        inserted = await session.rows(
+            f"WITH {steps} {last}" if others else last,
+            **{name: as_json(rows) for name, (_, rows) in needed.items()},
+        )
+        if len(inserted) < len(book.new_effects):
+            await _report_taken_keys(session, book, {(r["entity"], r["key"]) for r in inserted})
+    await add_dead_letters(session, book.dead_letters, publish=True)
+
+
+async def claim(session: Session, receiver: str, limit: int, lease: float) -> list[Effect]:
+    """Take due effects: waiting ones go in flight, and the rest are unknowns to look up."""
+    return await session.structs(Effect, _CLAIM, receiver=receiver, limit=limit, lease=lease)
+
+
+async def renew(session: Session, claimed: Sequence[Effect], lease: float) -> set[str]:
+    """Extend the leases that are still ours, and return their keys."""
+    rows = await session.rows(_RENEW, claims=as_json(claimed), lease=lease)
+    return {row["key"] for row in rows}
+
+
+async def backlog_reaches(session: Session, receiver: str, size: int) -> bool:
+    sql = """SELECT true FROM effects WHERE receiver = %(receiver)s AND due_at <= now()
+             ORDER BY due_at OFFSET %(size)s - 1 LIMIT 1"""
+    return bool(await session.value(sql, receiver=receiver, size=size))
+
+
+async def add_journal_entries(session: Session, entries: Sequence[Entry]) -> None:
+    await session.rows(_INSERT_JOURNAL, journal=as_json(entries))
+
+
+async def _report_taken_keys(session: Session, book: Book, inserted: set[tuple[str, str]]) -> None:
+    """Two entities claim the same business fact. The second gets no effect, and is told so."""
+    taken = [effect for place, effect in book.new_effects.items() if place not in inserted]
+    reviews = [review for effect in taken for review in book.reviews_of(effect.entity).values()]
+    notice = Book(book.now, reviews=reviews)
+    for effect in taken:
+        reason = f"{effect.key} already belongs to another {effect.entity.partition(':')[0]}"
+        notice.ask(effect.flow, effect.entity, ("taken", effect.key), reason, ("noted",))
+    await save_book(session, notice)

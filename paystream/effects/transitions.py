@@ -1,0 +1,87 @@
+"""How an outcome moves an effect.
+
+    waiting ─▶ in flight ─▶ done
+       ▲           ├─▶ certainly not done ─▶ waiting again; out of attempts ─▶ dead
+       └───────────┴─▶ unknown ─▶ ask the receiver ─▶ done │ certainly not done │ a person
+
+The step into flight, and from an expired lease to unknown, is the claim in `store.py`.
+"""
+
+from dataclasses import dataclass
+from zlib import crc32
+
+from msgspec.structs import replace
+
+from paystream.effects.model import Done, Effect, Refused, Report, Unavailable, Unknown
+
+MAX_LOOKUPS = 5
+MAX_BACKOFF_SECONDS = 3600.0
+_MAX_OUTAGE_BACKOFF_SECONDS = 30.0
+_FIRST_LOOKUP_SECONDS = 5.0
+
+
+@dataclass(frozen=True)
+class RetryPolicy:
+    base_seconds: float
+    max_attempts: int
+
+
+def advance(effect: Effect, report: Report, policy: RetryPolicy) -> Effect | None:
+    """The effect after a report, or None if the report is out of date."""
+    claimed, outcome = report.claimed, report.outcome
+    if effect.state == "done":
+        return None
+    if isinstance(outcome, Done):
+        # Believed however late it comes, even over an operator's "not done": it prevents a repeat.
+        return replace(done(effect, outcome.result), request=claimed.request)
+    if effect.sends != claimed.sends or not effect.may_have_happened:
+        return None
+    if isinstance(outcome, Refused):
+        return _refused(effect, outcome.reason, policy)
+    if claimed.state == "unknown":
+        return _still_unknown(effect, outcome, policy)
+    if isinstance(outcome, Unavailable):
+        wait = _outage_backoff(effect, outcome, policy)
+        return replace(effect, state="waiting", due_in=wait, reason=outcome.reason)
+    first_lookup = None if outcome.needs_person else min(policy.base_seconds, _FIRST_LOOKUP_SECONDS)
+    return replace(effect, state="unknown", due_in=first_lookup, lookups=0, reason=outcome.reason)
+
+
+def done(effect: Effect, result: str | None) -> Effect:
+    return replace(effect, state="done", due_in=None, reason=None, result=result)
+
+
+def afresh(effect: Effect) -> Effect:
+    """Due now, under the same key, with all its attempts."""
+    return replace(effect, state="waiting", due_in=0.0, attempts=0, lookups=0, reason=None)
+
+
+def _refused(effect: Effect, reason: str, policy: RetryPolicy) -> Effect:
+    attempts = effect.attempts + 1
+    effect = replace(effect, attempts=attempts, lookups=0, reason=reason)
+    if attempts >= policy.max_attempts:
+        return replace(effect, state="dead", due_in=None)
+    return replace(effect, state="waiting", due_in=_backoff(effect, policy.base_seconds, attempts))
+
+
+def _still_unknown(effect: Effect, outcome: Unavailable | Unknown, policy: RetryPolicy) -> Effect:
+    if isinstance(outcome, Unavailable):
+        wait = max(_outage_backoff(effect, outcome, policy), policy.base_seconds)
+        return replace(effect, due_in=wait, reason=outcome.reason)
+    lookups = effect.lookups + 1
+    exhausted = outcome.needs_person or lookups >= MAX_LOOKUPS
+    due_in = None if exhausted else _backoff(effect, policy.base_seconds, lookups)
+    return replace(effect, due_in=due_in, lookups=lookups, reason=outcome.reason)
+
+
+def _outage_backoff(effect: Effect, outcome: Unavailable, policy: RetryPolicy) -> float:
+    # Short, because the receiver's breaker already spaces the calls out.
+    wait = _backoff(effect, min(policy.base_seconds, 1.0), effect.sends)
+    asked_for = min(outcome.retry_after or 0.0, MAX_BACKOFF_SECONDS)
+    return max(min(wait, _MAX_OUTAGE_BACKOFF_SECONDS), asked_for)
+
+
+def _backoff(effect: Effect, base: float, step: int) -> float:
+    """Doubles with each step, and adds up to a quarter so that effects do not retry in unison."""
+    jitter = 1 + crc32(f"{effect.key}:{step}".encode()) / 2**34
+    return min(base * 2.0 ** min(step - 1, 30), max(base, MAX_BACKOFF_SECONDS)) * jitter

@@ -1,0 +1,179 @@
+"""Declaring and checking topics. These calls block: use a thread from async code."""
+
+import time
+from collections.abc import Callable, Iterable
+from typing import Any, TypeVar
+
+from confluent_kafka import (
+    ConsumerGroupTopicPartitions,
+    KafkaError,
+    KafkaException,
+    TopicCollection,
+    TopicPartition,
+)
+from confluent_kafka.admin import AdminClient, ClusterMetadata, OffsetSpec
+from confluent_kafka.cimpl import NewTopic
+
+from paystream.errors import SetupError, UnavailableError
+from paystream.kafka.config import client_config, group_name, topic_name
+from paystream.settings import Settings
+from schemas.events import DeadLetter
+from schemas.topics import (
+    JOIN_SOURCES,
+    JOIN_TABLES,
+    MAX_DEAD_LETTER_BYTES,
+    MAX_RECORD_BYTES,
+    TOPICS,
+    Topic,
+)
+
+Client = TypeVar("Client")
+
+_TIMEOUT_SECONDS = 5
+_DAY_MS = 86_400_000
+
+
+def new_client(kind: Callable[[dict[str, Any]], Client], config: dict[str, Any]) -> Client:
+    try:
+        return kind(config)
+    except KafkaException as error:
+        raise SetupError(f"wrong KAFKA_SSL_* or KAFKA_SASL_* setting: {error.args[0]}") from None
+
+
+class Admin:
+    def __init__(self, settings: Settings) -> None:
+        self._settings = settings
+        self._refusal: str | None = None
+        config = client_config(settings) | {"error_cb": self._note_error, "log_level": 0}
+        self._client = new_client(AdminClient, config)
+
+    def metadata(self, timeout: float = _TIMEOUT_SECONDS) -> ClusterMetadata:
+        try:
+            return self._client.list_topics(timeout=timeout)
+        except KafkaException as error:
+            self._client.poll(0)
+            if self._refusal:
+                raise UnavailableError(self._refusal) from None
+            raise _unavailable(error) from None
+
+    def declare_topics(self) -> list[str]:
+        """Create the topics that are missing, and return their names."""
+        cluster = self.metadata()
+        replicas = self._settings.kafka_replication_factor or min(3, len(cluster.brokers))
+        if replicas > len(cluster.brokers):
+            raise SetupError(
+                f"KAFKA_REPLICATION_FACTOR is {replicas}, but {len(cluster.brokers)} brokers are up"
+            )
+        wanted = [self._new_topic(topic, replicas) for topic in self._missing(cluster)]
+        for name, creation in self._client.create_topics(wanted).items() if wanted else ():
+            try:
+                creation.result()
+            except KafkaException as error:
+                if error.args[0].code() != KafkaError.TOPIC_ALREADY_EXISTS:
+                    raise SetupError(f"cannot create topic {name}: {error.args[0].str()}") from None
+        deadline = time.monotonic() + 30
+        while self._missing(self.metadata()) and time.monotonic() < deadline:
+            time.sleep(0.05)  # brokers hear of a new topic a moment after the controller
+        self.check_topics(TOPICS.values())
+        return [topic.topic for topic in wanted]
+
+    def check_topics(self, needed: Iterable[Topic[Any]]) -> None:
+        cluster = self.metadata()
+        needed = set(needed)
+        if missing := [self._name(topic) for topic in self._missing(cluster) if topic in needed]:
+            raise SetupError(f"missing topics ({', '.join(missing)}): run `paystream migrate`")
+        counts = {
+            self._name(topic): len(cluster.topics[self._name(topic)].partitions)
+            for topic in (*JOIN_SOURCES, *JOIN_TABLES)
+            if topic in needed
+        }
+        if len(set(counts.values())) > 1:
+            listed = ", ".join(f"{name} has {count}" for name, count in counts.items())
+            raise SetupError(f"the join's topics need equal partition counts: {listed}")
+
+    def topic_id(self, topic: Topic[Any]) -> str:
+        """Differs after the topic, or the whole cluster, is made anew."""
+        name = self._name(topic)
+        described = self._client.describe_topics(
+            TopicCollection([name]), request_timeout=_TIMEOUT_SECONDS
+        )
+        uuid = _result(described[name]).topic_id
+        return f"{uuid.get_most_significant_bits() % 2**64:016x}"
+
+    def partitions(self, topics: Iterable[Topic[Any]]) -> list[TopicPartition]:
+        known = self.metadata().topics
+        names = [self._name(topic) for topic in topics]
+        if missing := [name for name in names if name not in known]:
+            raise SetupError(f"missing topics ({', '.join(missing)}): run `paystream migrate`")
+        return [TopicPartition(name, n) for name in names for n in sorted(known[name].partitions)]
+
+    def offsets(
+        self, partitions: list[TopicPartition], spec: OffsetSpec
+    ) -> dict[tuple[str, int], int]:
+        answers = self._client.list_offsets(
+            dict.fromkeys(partitions, spec), request_timeout=_TIMEOUT_SECONDS
+        )
+        return {(tp.topic, tp.partition): _result(answer).offset for tp, answer in answers.items()}
+
+    def committed(
+        self, consumer: str, partitions: list[TopicPartition]
+    ) -> dict[tuple[str, int], int]:
+        """Where a consumer would start: its committed offset, else the first record."""
+        group = group_name(self._settings, consumer)
+        answers = self._client.list_consumer_group_offsets(
+            [ConsumerGroupTopicPartitions(group, partitions)], request_timeout=_TIMEOUT_SECONDS
+        )
+        first = self.offsets(partitions, OffsetSpec.earliest())
+        return {
+            (tp.topic, tp.partition): max(tp.offset, first[tp.topic, tp.partition])
+            for tp in _result(answers[group]).topic_partitions
+        }
+
+    def lag(self, consumer: str, topics: Iterable[Topic[Any]]) -> int:
+        partitions = self.partitions(topics)
+        committed = self.committed(consumer, partitions)
+        ends = self.offsets(partitions, OffsetSpec.latest())
+        return sum(max(0, end - committed[place]) for place, end in ends.items())
+
+    def _name(self, topic: Topic[Any]) -> str:
+        return topic_name(self._settings, topic)
+
+    def _missing(self, cluster: ClusterMetadata) -> list[Topic[Any]]:
+        return [topic for topic in TOPICS.values() if self._name(topic) not in cluster.topics]
+
+    def _new_topic(self, topic: Topic[Any], replicas: int) -> NewTopic:
+        days = self._settings.kafka_retention_days
+        largest = MAX_DEAD_LETTER_BYTES if topic.record is DeadLetter else MAX_RECORD_BYTES
+        config = {
+            "min.insync.replicas": min(2, replicas),
+            "unclean.leader.election.enable": "false",
+            "max.message.bytes": largest,
+            "retention.ms": days * _DAY_MS if days else -1,
+        }
+        if topic.compacted:
+            # A sink that is up to a week behind still reads every version of a cart.
+            config |= {"cleanup.policy": "compact", "min.compaction.lag.ms": 7 * _DAY_MS}
+        return NewTopic(
+            self._name(topic),
+            self._settings.kafka_partitions,
+            replicas,
+            config={key: str(value) for key, value in config.items()},
+        )
+
+    def _note_error(self, error: KafkaError) -> None:
+        if error.code() == KafkaError._AUTHENTICATION:
+            self._refusal = "Kafka refused KAFKA_SASL_USERNAME or KAFKA_SASL_PASSWORD"
+        elif error.code() == KafkaError._SSL:
+            self._refusal = "TLS with Kafka failed: check the KAFKA_SSL_* settings"
+
+
+def _result(future: Any) -> Any:
+    try:
+        return future.result()
+    except KafkaException as error:
+        raise _unavailable(error) from None
+
+
+def _unavailable(error: KafkaException) -> UnavailableError:
+    cause = error.args[0].name()
+    return UnavailableError(f"Kafka at KAFKA_BOOTSTRAP_SERVERS did not answer ({cause})")

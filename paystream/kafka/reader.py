@@ -1,0 +1,100 @@
+"""Reading a stretch of the log without joining a group or moving its offsets."""
+
+import time
+from collections.abc import Iterator, Sequence
+from datetime import datetime
+from typing import Any, Literal, NamedTuple
+
+from confluent_kafka import Consumer, KafkaError, Message, TopicPartition
+from confluent_kafka.admin import OffsetSpec
+
+from paystream.errors import UnavailableError
+from paystream.kafka.admin import Admin, new_client
+from paystream.kafka.config import consumer_config
+from paystream.kafka.record import Record
+from paystream.settings import Settings
+from schemas.topics import TOPICS, Topic
+
+_STALL_SECONDS = 30
+
+
+class Committed(NamedTuple):
+    """Start where this consumer has got to."""
+
+    consumer: str
+
+
+Start = Literal["earliest", "latest"] | int | datetime | Committed
+
+
+def read_log(
+    settings: Settings, topics: Sequence[Topic[Any]], start: Start, *, follow: bool = False
+) -> Iterator[Record]:
+    """Records from `start` to where the topics end now or, with `follow`, for ever."""
+    admin = Admin(settings)
+    partitions = admin.partitions(topics)
+    ends = admin.offsets(partitions, OffsetSpec.latest())
+    starts = _start_offsets(admin, partitions, start, ends)
+    unread = {place for place, end in ends.items() if follow or starts[place] < end}
+    if not unread:
+        return
+    config = consumer_config(settings, "reader") | {
+        "enable.auto.commit": False,
+        "enable.partition.eof": not follow,
+        "fetch.wait.max.ms": 500 if follow else 10,
+    }
+    consumer = new_client(Consumer, config)
+    try:
+        consumer.assign([TopicPartition(*place, starts[place]) for place in unread])
+        heard_at = time.monotonic()
+        while unread:
+            for message in next_messages(consumer, 1000):
+                place = (message.topic() or "", message.partition() or 0)
+                if error := message.error():
+                    if error.code() == KafkaError._PARTITION_EOF:
+                        unread.discard(place)
+                    continue
+                record = to_record(settings, message)
+                if follow or record.offset < ends[place]:
+                    yield record
+                if not follow and record.offset >= ends[place] - 1:
+                    unread.discard(place)
+                heard_at = time.monotonic()
+            if not follow and time.monotonic() - heard_at > _STALL_SECONDS:
+                raise UnavailableError("Kafka stopped answering before the end of the topic")
+    finally:
+        consumer.close()
+
+
+def next_messages(consumer: Consumer, limit: int) -> list[Message]:
+    """Wait briefly for one message, then take what else is here. `consume` would wait to fill."""
+    first = consumer.poll(0.2)
+    return [] if first is None else [first, *consumer.consume(limit - 1, 0)]
+
+
+def to_record(settings: Settings, message: Message) -> Record:
+    topic = TOPICS[(message.topic() or "").removeprefix(settings.kafka_topic_prefix)]
+    return Record(
+        topic,
+        message.partition() or 0,
+        message.offset() or 0,
+        message.timestamp()[1],
+        message.key(),
+        message.value(),
+    )
+
+
+def _start_offsets(
+    admin: Admin, partitions: list[TopicPartition], start: Start, ends: dict[tuple[str, int], int]
+) -> dict[tuple[str, int], int]:
+    if start == "latest":
+        return ends
+    if isinstance(start, Committed):
+        return admin.committed(start.consumer, partitions)
+    if isinstance(start, datetime):
+        spec = OffsetSpec.for_timestamp(max(0, int(start.timestamp() * 1000)))
+        found = admin.offsets(partitions, spec)
+        return {place: offset if offset >= 0 else ends[place] for place, offset in found.items()}
+    first = admin.offsets(partitions, OffsetSpec.earliest())
+    at_least = start if isinstance(start, int) else 0
+    return {place: max(offset, at_least) for place, offset in first.items()}

@@ -1,0 +1,16 @@
+"""Every Prometheus metric. No label holds outside text."""
+
+from prometheus_client import Counter, Gauge, Histogram
+
+WEBHOOKS = Counter("paystream_webhooks", "Webhooks answered.", ["provider", "outcome"])
+RECORDS = Counter("paystream_records", "Kafka records handled.", ["consumer"])
+DEAD_LETTERS = Counter("paystream_dead_letters", "Dead letters written.", ["consumer"])
+CONSUMER_PAUSED = Gauge("paystream_consumer_paused", "1 while a backlog pauses it.", ["consumer"])
+CONSUMER_LAG = Gauge("paystream_consumer_lag", "Records not yet handled.", ["consumer"])
+CALLS = Counter("paystream_calls", "Outside calls, by outcome.", ["receiver", "outcome"])
+CALL_SECONDS = Histogram("paystream_call_seconds", "Time of an outside call.", ["receiver"])
+CALLS_IN_FLIGHT = Gauge("paystream_calls_in_flight", "Slots in use.", ["receiver"])
+BREAKER_OPEN = Gauge("paystream_breaker_open", "1 while calls are held back.", ["receiver"])
+OPEN_EFFECTS = Gauge("paystream_open_effects", "Effects not yet done.", ["receiver", "state"])
+NEEDS_OPERATOR = Gauge("paystream_needs_operator", "Things that wait for a person.", ["what"])
+OUTBOX_DEPTH = Gauge("paystream_outbox_depth", "Events not yet published.")

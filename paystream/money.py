@@ -1,0 +1,53 @@
+"""Money is an integer of minor units and an ISO 4217 code. No float ever holds it."""
+
+import re
+from decimal import Context, Decimal, Inexact
+
+from iso4217 import Currency
+
+from paystream.errors import UnusableError
+from schemas.events import MAX_AMOUNT_MINOR
+
+_EXPONENTS: dict[str, int] = {c.code: c.exponent for c in Currency if c.exponent is not None}
+_PLAIN_DECIMAL = re.compile(r"[+-]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)")
+_EXACT = Context(prec=40, traps=[Inexact])
+
+
+def exponent_of(currency: str) -> int:
+    try:
+        return _EXPONENTS[currency]
+    except KeyError:
+        raise UnusableError(f"{currency[:8]!r} is not an ISO 4217 currency") from None
+
+
+def to_minor(amount: object, currency: str) -> int:
+    """Read an amount in major units. Nothing is rounded: what does not fit is refused."""
+    exponent = exponent_of(currency)
+    major = _as_decimal(amount)
+    if major < 0:
+        raise UnusableError("the amount is negative")
+    if major > MAX_AMOUNT_MINOR // 10**exponent:
+        raise UnusableError("the amount is too large")
+    try:
+        return int(_EXACT.to_integral_exact(_EXACT.scaleb(major, exponent)))
+    except Inexact:
+        raise UnusableError(
+            f"the amount has too many decimals: {currency} has {exponent}"
+        ) from None
+
+
+def to_major(amount_minor: int, currency: str) -> Decimal:
+    return Decimal(amount_minor).scaleb(-exponent_of(currency))
+
+
+def _as_decimal(amount: object) -> Decimal:
+    if isinstance(amount, str):
+        if _PLAIN_DECIMAL.fullmatch(amount := amount.strip()):
+            return Decimal(amount)
+        if "," in amount:
+            raise UnusableError("a comma makes the amount ambiguous; write it as 1234.50")
+    elif type(amount) is int:
+        return Decimal(amount)
+    elif isinstance(amount, Decimal) and amount.is_finite():
+        return amount
+    raise UnusableError("the amount is not a decimal number such as 64.50")

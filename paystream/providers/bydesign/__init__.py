@@ -1,0 +1,1 @@
+"""ByDesign, the back office in which Moola payments are recorded."""

@@ -1,0 +1,40 @@
+"""ByDesign's three routes."""
+
+from base64 import b64encode
+
+from paystream.effects.replies import Reply
+from paystream.http import HttpClient
+from paystream.settings import Settings
+
+SETTINGS = (
+    "BY_DESIGN_API_URL",
+    "BY_DESIGN_INTEGRATION_USERNAME",
+    "BY_DESIGN_INTEGRATION_PASSWORD",
+)
+
+# Not /api/order/Payment/CreditCard/Save, which accepts the call and drops half of its fields.
+_SAVE_PATH = "/api/Personal/Order/Payment/CreditCard/Save"
+
+
+class ByDesignClient:
+    def __init__(self, settings: Settings) -> None:
+        settings.require(*SETTINGS)
+        self._base, username, password = map(settings.text, SETTINGS)
+        self._listing_path = settings.by_design_payment_listing_path
+        login = b64encode(f"{username}:{password}".encode()).decode()
+        self._http = HttpClient(
+            settings.by_design_timeout_seconds, {"Authorization": f"Basic {login}"}
+        )
+
+    async def save(self, request: str) -> Reply:
+        return await self._http.send("POST", self._base + _SAVE_PATH, request.encode())
+
+    async def post(self, order_id: int) -> Reply:
+        return await self._http.send("POST", f"{self._base}/api/order/Order/{order_id}/Post")
+
+    async def payments(self, order_id: int) -> Reply:
+        path = self._listing_path.replace("{order_id}", str(order_id))
+        return await self._http.send("GET", self._base + path)
+
+    async def close(self) -> None:
+        await self._http.close()

@@ -1,0 +1,160 @@
+"""What ByDesign is sent for a cart."""
+
+from decimal import Decimal
+from typing import Any, NamedTuple
+
+import msgspec
+
+from paystream.carts.fold import address_of, latest
+from paystream.money import to_major
+from paystream.times import to_datetime
+from schemas.events import Address, Cart, MoolaCard, PaymentLine
+
+RECEIVER = "bydesign"
+SAVE = "save"
+POST = "post"
+CARD = "LOAD_FUNDS_VIA_CARD"
+CASH = "LOAD_FUNDS_VIA_CASH"
+
+PAID, PROMISED, FAILED = 1, 6, 18
+"""Values of PaymentStatusTypeID."""
+
+PRIVATE_FIELDS = (
+    "PaymentToken",
+    "Last4CCNumber",
+    "ExpirationDateMMYY",
+    "PersistentToken",
+    "ProfileIDUsedForProcessor",
+    "CardHolderName",
+    "Address1",
+    "Address2",
+    "City",
+    "PostalCode",
+)
+
+_COUNTRIES = {
+    "US": "USA",
+    "CA": "CANADA",
+    "GB": "UNITED KINGDOM",
+    "UK": "UNITED KINGDOM",
+    "KR": "KOREA (THE REPUBLIC OF)",
+    "AU": "AUSTRALIA",
+    "NZ": "NEW ZEALAND",
+    "MX": "MEXICO",
+    "HK": "HONG KONG",
+    "TW": "TAIWAN",
+    "SG": "SINGAPORE",
+    "MY": "MALAYSIA",
+    "JP": "JAPAN",
+    "TH": "THAILAND",
+    "CN": "CHINA",
+    "DE": "GERMANY",
+    "NL": "NETHERLANDS",
+    "BE": "BELGIUM",
+}
+_ENCODER = msgspec.json.Encoder(decimal_format="number")
+
+
+class Terms(msgspec.Struct, frozen=True, gc=False):
+    """The part of a Save that is money."""
+
+    status: int = msgspec.field(name="PaymentStatusTypeID")
+    amount: Decimal = msgspec.field(name="Amount")
+    promised: Decimal = msgspec.field(name="PromissoryAmount")
+
+    def __str__(self) -> str:
+        word = {PAID: "paid", PROMISED: "promised", FAILED: "failed"}[self.status]
+        return f"{self.amount + self.promised} {word}"
+
+
+_TERMS = msgspec.json.Decoder(Terms)
+
+
+class Save(NamedTuple):
+    request: str
+    lacks: str | None
+    """A detail that may still be on its way, and is worth a short wait."""
+
+
+def save_key(order_id: int, line_id: str) -> str:
+    return f"{RECEIVER}:{SAVE}:{order_id}:{line_id}"
+
+
+def post_key(order_id: int) -> str:
+    return f"{RECEIVER}:{POST}:{order_id}"
+
+
+def order_id_in(key: str) -> int:
+    return int(key.split(":")[2])
+
+
+def terms_of(line: PaymentLine) -> Terms | None:
+    """None for a line that gets no Save. KYC plays no part: only approved carts are saved."""
+    if line.status == "DECLINED" or line.amount_minor is None:
+        return None
+    amount, zero = to_major(line.amount_minor, line.currency), Decimal(0)
+    if line.type == CASH or line.status in ("PENDING", "UNKNOWN"):
+        return Terms(PROMISED, zero, amount)
+    return Terms(PAID if line.status == "SUCCESS" else FAILED, amount, zero)
+
+
+def terms_in(request: str) -> Terms:
+    return _TERMS.decode(request)
+
+
+def paid_at(cart: Cart) -> int:
+    # Not the present time: a request must come out the same whenever it is built.
+    return int(latest(cart.payments, "completed_at") or cart.payments[0].received_at)
+
+
+def save_of(cart: Cart, line: PaymentLine, terms: Terms, order_id: int, account_id: int) -> Save:
+    payments = cart.payments
+    address = address_of(cart) or Address()
+    reference = line.order_reference or latest(payments, "order_reference")
+    wallet = latest(payments, "client_uuid")
+    body: dict[str, Any] = {
+        "OrderID": order_id,
+        "Amount": terms.amount,
+        "PromissoryAmount": terms.promised,
+        "PaymentStatusTypeID": terms.status,
+        "CreditCardAccountId": account_id,
+        "PaymentDate": to_datetime(paid_at(cart)).isoformat()[:19] + "Z",
+        "ReferenceNumber": line.id,
+        "TransactionID": reference,
+        "PersistentToken": wallet,
+        "ProfileIDUsedForProcessor": wallet,
+        "ProcessorSpecificDetail1": latest(payments, "invoice_number"),
+        "ProcessorSpecificDetail2": latest(payments, "autoship_reference"),
+        "ProcessorSpecificDetail3": _label(line.type),
+        "ProcessorSpecificDetail4": reference,
+        "CardHolderName": latest(payments, "payer_name") or address.name,
+        "Address1": address.address1,
+        "City": address.city,
+        "State": address.state,
+        "PostalCode": address.postal_code and "".join(address.postal_code.split()),
+        "Country": _COUNTRIES.get(address.country_code or "", address.country_code),
+    }
+    if address.address2:
+        body["Address2"] = address.address2
+    lacks = None if address.address1 else "the order's address"
+    if line.type == CARD:
+        cards = [card for card in cart.cards if card.line_id == line.id]
+        body |= _card_fields(cards)
+        lacks = lacks if cards else "card details"
+    return Save(_ENCODER.encode(body).decode(), lacks)
+
+
+def post_request(order_id: int) -> str:
+    return f'{{"OrderID":{order_id}}}'
+
+
+def _label(line_type: str | None) -> str | None:
+    return "p2m" if line_type == "UWALLET" else line_type and line_type.lower()
+
+
+def _card_fields(cards: list[MoolaCard]) -> dict[str, str | None]:
+    return {
+        "PaymentToken": latest(cards, "instrument_id"),
+        "Last4CCNumber": latest(cards, "last4"),
+        "ExpirationDateMMYY": latest(cards, "expiry_mmyy"),
+    }

@@ -1,0 +1,142 @@
+"""Fluid's external-id webhook, and the checkout response that a shop forwards."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Literal
+
+from paystream.errors import SignatureError, UnusableError
+from paystream.ids import stable_id
+from paystream.webhooks.body import read_json
+from paystream.webhooks.fields import Fields, checked_id
+from paystream.webhooks.source import (
+    Delivery,
+    Headers,
+    Source,
+    check_hex_hmac,
+    hex_hmac,
+    unhandled,
+)
+from schemas.events import Address, FluidEvent
+from schemas.topics import FLUID_EXTERNAL_ID, Publication
+
+CHECKOUT_PATH = "/webhooks/fluid/checkout/"
+
+_EVENT_NAMES = ("ORDER_EXTERNAL_ID_SYNCED", "ORDER_EXTERNAL_ID_UPDATED")
+_NO_ADDRESS = Address()
+
+
+def sources(tolerance_seconds: int) -> tuple[Source, ...]:
+    route = partial(
+        Source,
+        provider="fluid",
+        secret_setting="FLUID_WEBHOOK_SECRET",
+        verify=partial(verify, tolerance_seconds=tolerance_seconds),
+        sign=sign,
+    )
+    return (
+        route(paths=("/webhooks/fluid", "/webhook"), parse=parse_webhook),
+        route(paths=(CHECKOUT_PATH,), parse=parse_checkout),
+    )
+
+
+def sign(secret: bytes, body: bytes, unix_time: int) -> dict[str, str]:
+    signature = hex_hmac(secret, b"%d.%b" % (unix_time, body))
+    return {"X-Fluid-Timestamp": str(unix_time), "X-Fluid-Signature": signature}
+
+
+def verify(
+    secrets: Sequence[bytes], headers: Headers, delivery: Delivery, tolerance_seconds: int
+) -> None:
+    signature = headers.get(b"x-fluid-signature")
+    timestamp = headers.get(b"x-fluid-timestamp", b"").strip()
+    if not signature or not timestamp.isdigit() or len(timestamp) > 16:
+        raise SignatureError("X-Fluid-Signature and a numeric X-Fluid-Timestamp are required")
+    check_hex_hmac(secrets, b"%b.%b" % (timestamp, delivery.body), signature)
+    if abs(delivery.received_at // 1_000_000 - int(timestamp)) > tolerance_seconds:
+        raise SignatureError(f"X-Fluid-Timestamp is more than {tolerance_seconds} s from now")
+
+
+def parse_webhook(delivery: Delivery) -> Publication:
+    content = read_json(delivery.body, delivery.charset)
+    envelope = Fields(content)
+    payload = envelope.child("payload") or envelope
+    if _event_name(payload, envelope) not in _EVENT_NAMES:
+        return unhandled("fluid", "the event is not order.external_id_synced", delivery, content)
+    order = _order(payload)
+    # A resend keeps the envelope's id, but may get a new timestamp.
+    envelope_id = envelope.text("id")
+    event_id = stable_id(envelope_id, payload.value("order")) if envelope_id else stable_id(content)
+    return _publication("WEBHOOK", event_id, order.id("cart_token"), order, delivery)
+
+
+def parse_checkout(delivery: Delivery) -> Publication:
+    token = checked_id(delivery.path.removeprefix(CHECKOUT_PATH), "the cart token in the path")
+    content = read_json(delivery.body, delivery.charset)
+    order = _order(Fields(content))
+    # The signature does not cover the path, so a body that names its cart has the last word.
+    if order.id("cart_token") not in (None, token):
+        raise order.error("cart_token", "it differs from the cart token in the path")
+    return _publication("CHECKOUT", stable_id(token, content), token, order, delivery)
+
+
+def _event_name(payload: Fields, envelope: Fields) -> str:
+    resource = payload.word("resource") or envelope.word("resource")
+    event = payload.word("event") or envelope.word("event")
+    if resource and event and "." not in event:
+        return f"{resource}_{event}"
+    return (event or payload.word("event_name") or envelope.word("name") or "").replace(".", "_")
+
+
+def _order(parent: Fields) -> Fields:
+    if order := parent.child("order"):
+        return order
+    raise parent.error("order", "it is missing")
+
+
+def _publication(
+    source: Literal["WEBHOOK", "CHECKOUT"],
+    event_id: str,
+    token: str | None,
+    order: Fields,
+    delivery: Delivery,
+) -> Publication:
+    event = FluidEvent(
+        event_id=event_id,
+        received_at=delivery.received_at,
+        raw_body=delivery.kept_body,
+        source=source,
+        cart_token=token,
+        fluid_order_id=order.id("id") or order.id("order_id"),
+        bydesign_order_id=_bydesign_order_id(order),
+        address=_address(order.child("ship_to")) or _address(order.child("shipping_address")),
+    )
+    key = token or event.fluid_order_id
+    if key is None:
+        raise UnusableError("the order has neither a cart_token nor an id")
+    return Publication(FLUID_EXTERNAL_ID, key, event)
+
+
+def _bydesign_order_id(order: Fields) -> int | None:
+    text = order.text("external_id")
+    if text is None:
+        return None
+    if text.isascii() and text.isdigit() and 0 < int(text) < 2**63:
+        return int(text)
+    raise order.error("external_id", "a ByDesign order id is a positive whole number")
+
+
+def _address(fields: Fields | None) -> Address | None:
+    if fields is None:
+        return None
+    address = Address(
+        name=fields.text("name")
+        or " ".join(filter(None, (fields.text("first_name"), fields.text("last_name"))))
+        or None,
+        address1=fields.text("address1"),
+        address2=fields.text("address2"),
+        city=fields.text("city"),
+        state=fields.text("state") or fields.text("subdivision_code"),
+        postal_code=fields.text("postal_code"),
+        country_code=fields.word("country_code"),
+    )
+    return None if address == _NO_ADDRESS else address

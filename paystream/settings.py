@@ -1,0 +1,192 @@
+"""All settings. Each is the environment variable of the same name in capitals."""
+
+import io
+import json
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+from urllib.parse import urlsplit
+
+from dotenv import dotenv_values
+from pydantic import (
+    AfterValidator,
+    BeforeValidator,
+    Field,
+    FilePath,
+    SecretStr,
+    ValidationError,
+    model_validator,
+)
+from pydantic_settings import BaseSettings, PydanticBaseSettingsSource, SettingsConfigDict
+
+from paystream.errors import SetupError, UnusableError
+from paystream.money import exponent_of
+
+
+def _http_url(url: str) -> str:
+    try:
+        parts = urlsplit(url)
+        usable = parts.scheme in ("http", "https") and parts.hostname and parts.port != 0
+    except ValueError:
+        usable = False
+    if not usable:
+        raise ValueError("expected an http:// or https:// address")
+    return url.rstrip("/")
+
+
+def _brokers(servers: str) -> str:
+    brokers = [broker.strip().rpartition("://")[2] for broker in servers.split(",")]
+    for host, _, port in (broker.rpartition(":") for broker in brokers):
+        if not host or not port.isdecimal() or not 0 < int(port) < 65536:
+            raise ValueError("expected host:port, or several with commas between")
+    return ",".join(brokers)
+
+
+def _currency(code: str) -> str:
+    try:
+        exponent_of(code)
+    except UnusableError as error:
+        raise ValueError(str(error)) from None
+    return code
+
+
+Upper = BeforeValidator(lambda text: str(text).upper())
+Url = Annotated[str, AfterValidator(_http_url)]
+Seconds = Annotated[float, Field(gt=0, le=10**9, allow_inf_nan=False)]
+Count = Annotated[int, Field(gt=0)]
+Protocol = Literal["PLAINTEXT", "SSL", "SASL_PLAINTEXT", "SASL_SSL"]
+Mechanism = Literal["PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512"]
+
+
+class Settings(BaseSettings):
+    """`docs/settings.md` explains each one. Build it with `load_settings`."""
+
+    model_config = SettingsConfigDict(extra="ignore", frozen=True, hide_input_in_errors=True)
+
+    kafka_bootstrap_servers: Annotated[str, AfterValidator(_brokers)] | None = None
+    kafka_security_protocol: Annotated[Protocol, Upper] = "PLAINTEXT"
+    kafka_sasl_mechanism: Annotated[Mechanism, Upper] = "PLAIN"
+    kafka_sasl_username: str | None = None
+    kafka_sasl_password: SecretStr | None = None
+    kafka_ssl_ca_file: FilePath | None = None
+    kafka_ssl_cert_file: FilePath | None = None
+    kafka_ssl_key_file: FilePath | None = None
+    kafka_ssl_key_password: SecretStr | None = None
+    kafka_topic_prefix: Annotated[str, Field(pattern=r"^[A-Za-z0-9._-]{0,100}$")] = ""
+    kafka_partitions: Count = 4
+    kafka_replication_factor: Count | None = None
+    kafka_retention_days: Count | None = None
+    kafka_session_timeout_seconds: Annotated[float, Field(ge=1, le=60)] = 10
+    schema_registry_url: Url | None = Field(None, repr=False)
+
+    database_url: SecretStr | None = None
+
+    moola_webhook_secret: SecretStr | None = None
+    moola_webhook_secret_previous: SecretStr | None = None
+    moola_invoice_prefix: str = "NULF-CT:"
+    moola_default_currency: Annotated[str, Upper, AfterValidator(_currency)] = "USD"
+    fluid_webhook_secret: SecretStr | None = None
+    fluid_webhook_secret_previous: SecretStr | None = None
+    fluid_timestamp_tolerance_seconds: Count = 300
+
+    by_design_api_url: Url | None = None
+    by_design_integration_username: str | None = None
+    by_design_integration_password: SecretStr | None = None
+    by_design_credit_card_account_id: Count = 30
+    by_design_timeout_seconds: Seconds = 30
+    by_design_concurrency: Annotated[int, Field(gt=0, le=1000)] = 64
+    by_design_calls_per_second: Seconds | None = None
+    by_design_payment_listing: bool = True
+    by_design_payment_listing_path: Annotated[str, Field(pattern=r"^/.*\{order_id\}")] = (
+        "/api/order/Payment?orderID={order_id}"
+    )
+
+    paystream_api_token: SecretStr | None = None
+    paystream_url: Url | None = None
+    paystream_state_dir: Path = Path(".paystream/state")
+    paystream_card_wait_seconds: Annotated[float, Field(ge=0, le=10**9)] = 30
+    paystream_retry_base_seconds: Seconds = 30
+    paystream_max_attempts: Count = 5
+    paystream_lease_seconds: Annotated[float, Field(ge=1, le=10**6)] = 60
+    paystream_max_backlog: Count = 50_000
+    paystream_cart_retention_seconds: Seconds = 30 * 86_400
+    paystream_publish_timeout_seconds: Annotated[float, Field(ge=1, le=20)] = 5
+    paystream_startup_wait_seconds: Seconds = 30
+    paystream_log_level: Annotated[Literal["DEBUG", "INFO", "WARNING", "ERROR"], Upper] = "INFO"
+
+    @classmethod
+    def settings_customise_sources(
+        cls,
+        settings_cls: type[BaseSettings],
+        init_settings: PydanticBaseSettingsSource,
+        env_settings: PydanticBaseSettingsSource,
+        dotenv_settings: PydanticBaseSettingsSource,
+        file_secret_settings: PydanticBaseSettingsSource,
+    ) -> tuple[PydanticBaseSettingsSource, ...]:
+        # `environment` does the layering, because child processes need the same layers.
+        return (init_settings,)
+
+    @model_validator(mode="after")
+    def _check_kafka_security(self) -> Self:
+        if self.kafka_security_protocol.startswith("SASL"):
+            self.require("KAFKA_SASL_USERNAME", "KAFKA_SASL_PASSWORD")
+        elif self.kafka_sasl_username:
+            raise SetupError("KAFKA_SASL_USERNAME needs KAFKA_SECURITY_PROTOCOL=SASL_SSL")
+        if self.kafka_ssl_cert_file or self.kafka_ssl_key_file:
+            self.require("KAFKA_SSL_CERT_FILE", "KAFKA_SSL_KEY_FILE")
+        has_tls_files = self.kafka_ssl_ca_file or self.kafka_ssl_cert_file
+        if has_tls_files and not self.kafka_security_protocol.endswith("SSL"):
+            raise SetupError("the KAFKA_SSL_* files need KAFKA_SECURITY_PROTOCOL=SSL or SASL_SSL")
+        return self
+
+    def require(self, *names: str) -> None:
+        if missing := [name for name in names if getattr(self, name.lower()) is None]:
+            raise SetupError(f"missing setting: {', '.join(missing)}")
+
+    def text(self, name: str) -> str:
+        """A setting that must be there, with any secrecy taken off."""
+        self.require(name)
+        value = getattr(self, name.lower())
+        return value.get_secret_value() if isinstance(value, SecretStr) else str(value)
+
+    def secrets(self, name: str) -> tuple[bytes, ...]:
+        """A webhook secret and, during a rotation, the one before it."""
+        both = (getattr(self, name.lower()), getattr(self, f"{name.lower()}_previous"))
+        return tuple(secret.get_secret_value().encode() for secret in both if secret)
+
+
+def environment(*fallback_files: Path) -> dict[str, str]:
+    """The settings that are set: by the environment, else by `.env`, else by these files."""
+    layers = [*map(read_env_file, (*reversed(fallback_files), Path(".env"))), os.environ]
+    return {
+        name.upper(): value.strip()
+        for layer in layers
+        for name, value in layer.items()
+        if name.lower() in Settings.model_fields and value.strip()
+    }
+
+
+def read_env_file(path: Path) -> dict[str, str]:
+    try:
+        data = path.read_bytes()
+        text = data.decode(json.detect_encoding(data))  # editors add byte-order marks
+    except (FileNotFoundError, IsADirectoryError):
+        return {}
+    except (OSError, UnicodeDecodeError) as error:
+        raise SetupError(f"cannot read {path} as UTF-8 ({type(error).__name__})") from None
+    values = dotenv_values(stream=io.StringIO(text), interpolate=False)
+    return {name: value for name, value in values.items() if value}
+
+
+def load_settings(values: Mapping[str, str] | None = None) -> Settings:
+    values = environment() if values is None else values
+    fields: dict[str, Any] = {name.lower(): value for name, value in values.items()}
+    try:
+        return Settings(**fields)
+    except ValidationError as error:
+        problems = (
+            f"{str(problem['loc'][0]).upper()}: {problem['msg'].removeprefix('Value error, ')}"
+            for problem in error.errors()
+        )
+        raise SetupError("wrong setting: " + "; ".join(problems)) from None

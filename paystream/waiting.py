@@ -1,0 +1,45 @@
+"""Waiting and retrying in ways that a shutdown can interrupt."""
+
+import asyncio
+from collections.abc import Awaitable, Callable
+from contextlib import suppress
+from typing import TypeVar
+
+from paystream.errors import UnavailableError
+from paystream.logs import log
+
+T = TypeVar("T")
+
+
+async def wait_for_event(event: asyncio.Event, seconds: float) -> bool:
+    if not event.is_set():
+        with suppress(TimeoutError):
+            async with asyncio.timeout(seconds):
+                await event.wait()
+    return event.is_set()
+
+
+async def until_available(action: Callable[[], Awaitable[T]], give_up: Callable[[], bool]) -> T:
+    """Repeat an action through an outage. Raises the last UnavailableError on giving up."""
+    pause = 0.1
+    while True:
+        try:
+            return await action()
+        except UnavailableError as error:
+            if give_up():
+                raise
+            log.warning("unavailable, trying again", error=str(error))
+        await asyncio.sleep(pause)
+        pause = min(pause * 2, 2.0)
+
+
+async def repeat(
+    action: Callable[[], Awaitable[object]], every: float, stopping: asyncio.Event
+) -> None:
+    """Run a chore until shutdown. An outage only postpones it."""
+    while not stopping.is_set():
+        try:
+            await action()
+        except UnavailableError as error:
+            log.warning("unavailable, trying again", error=str(error))
+        await wait_for_event(stopping, every)

@@ -1,0 +1,1 @@
+"""Reading webhook bodies as providers really send them."""

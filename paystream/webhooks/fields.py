@@ -1,0 +1,108 @@
+"""Lenient reading of a JSON object. Errors name the field and never quote its value."""
+
+from decimal import Decimal
+from functools import lru_cache
+from typing import Any
+
+from paystream.errors import UnusableError
+from schemas.events import MAX_ID_LENGTH
+
+MAX_TEXT_LENGTH = 500
+
+_AMBIGUOUS = object()
+
+
+class Fields:
+    """A JSON object in which `kycStatus`, `kyc_status` and `KYC_STATUS` are one field.
+
+    Ask for a field in lower snake case. Blank and missing are the same: None.
+    """
+
+    __slots__ = ("_path", "_values")
+
+    def __init__(self, value: Any, path: str = "") -> None:
+        if not isinstance(value, dict):
+            raise UnusableError(f"{path.rstrip('.') or 'the body'} is not a JSON object")
+        self._path = path
+        self._values: dict[str, Any] = value
+        keys = "".join(value)
+        if keys.islower() and "-" not in keys:
+            return
+        self._values = {}
+        for key, item in value.items():
+            name = _snake_case(key) if len(key) < 64 else key
+            known = self._values.get(name)
+            if known is None or known == "":
+                self._values[name] = item
+            elif item not in (None, "", known):
+                self._values[name] = _AMBIGUOUS
+
+    def error(self, name: str, problem: object) -> UnusableError:
+        return UnusableError(f"{self._path}{name}: {problem}")
+
+    def value(self, name: str) -> Any:
+        value = self._values.get(name)
+        if type(value) is str:
+            return value.strip() or None
+        if value is _AMBIGUOUS:
+            raise self.error(name, "it is given twice, with different values")
+        return value
+
+    def text(self, name: str) -> str | None:
+        """A string, or a whole number written as one."""
+        value = self.value(name)
+        if value is None:
+            return None
+        text = value if type(value) is str else self._digits(name, value)
+        if "\0" in text:
+            raise self.error(name, "it contains a NUL character")
+        if len(text) > MAX_TEXT_LENGTH:
+            raise self.error(name, f"it is longer than {MAX_TEXT_LENGTH} characters")
+        return text
+
+    def word(self, name: str) -> str | None:
+        """Text in which letter case means nothing, in capitals."""
+        text = self.text(name)
+        return text and text.upper()
+
+    def id(self, name: str) -> str | None:
+        text = self.text(name)
+        return text and checked_id(text, self._path + name)
+
+    def required_id(self, name: str) -> str:
+        if text := self.id(name):
+            return text
+        raise self.error(name, "it is missing")
+
+    def child(self, name: str) -> "Fields | None":
+        value = self.value(name)
+        return Fields(value, f"{self._path}{name}.") if value else None
+
+    def children(self, name: str, limit: int) -> list["Fields"]:
+        value = self.value(name) or []
+        items = [value] if isinstance(value, dict) else value
+        if not isinstance(items, list):
+            raise self.error(name, "it is not a list")
+        if len(items) > limit:
+            raise self.error(name, f"it has more than {limit} entries")
+        return [Fields(item, f"{self._path}{name}[{i}].") for i, item in enumerate(items)]
+
+    def _digits(self, name: str, value: Any) -> str:
+        if type(value) in (int, Decimal) and -(10**30) < value < 10**30 and value == int(value):
+            return str(int(value))
+        raise self.error(name, "it is neither text nor a whole number")
+
+
+def checked_id(text: str, name: str) -> str:
+    if not 0 < len(text) <= MAX_ID_LENGTH or not text.isprintable():
+        raise UnusableError(f"{name}: an id has 1 to {MAX_ID_LENGTH} printable characters")
+    return text
+
+
+@lru_cache(maxsize=1024)
+def _snake_case(key: str) -> str:
+    humps = (
+        f"_{letter}" if letter.isupper() and before.islower() else letter
+        for before, letter in zip(f" {key}", key, strict=False)
+    )
+    return "".join(humps).lower().replace("-", "_")
