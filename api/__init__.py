@@ -1,0 +1,1 @@
+"""The API role: routes that need an answer now."""

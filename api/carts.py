@@ -1,0 +1,17 @@
+"""Carts."""
+
+from typing import Any
+
+from fastapi import APIRouter
+
+from api.auth import AppServices
+from paystream.carts.story import cart_story
+
+router = APIRouter(prefix="/v1/carts", tags=["carts"])
+
+
+@router.get("/{cart_token:path}")
+async def get_cart(cart_token: str, services: AppServices) -> dict[str, Any]:
+    """A cart's status, its lines and their Saves, and what it is waiting for."""
+    async with services.database.session() as session:
+        return await cart_story(session, services.settings, cart_token)

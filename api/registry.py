@@ -1,0 +1,83 @@
+"""The read routes of a Confluent-compatible schema registry, for the built-in ids.
+
+They need no token: stock deserializers send none, and schemas hold no data.
+"""
+
+from typing import Any
+
+from fastapi import APIRouter
+from fastapi.responses import JSONResponse
+
+from api.auth import AppServices
+from paystream.kafka.config import topic_name
+from paystream.settings import Settings
+from schemas.topics import TOPICS
+from schemas.versions import BY_ID, SchemaVersion, versions_of
+
+router = APIRouter(prefix="/registry", tags=["registry"])
+
+
+class NotRegisteredError(Exception):
+    def __init__(self, code: int, message: str) -> None:
+        self.response = JSONResponse({"error_code": code, "message": message}, 404)
+
+
+@router.get("/schemas/types")
+async def schema_types() -> list[str]:
+    return ["AVRO"]
+
+
+@router.get("/schemas/ids/{schema_id}")
+async def schema_by_id(schema_id: int) -> dict[str, str]:
+    return {"schema": _by_id(schema_id).text}
+
+
+@router.get("/schemas/ids/{schema_id}/versions")
+async def uses_of_schema(schema_id: int, services: AppServices) -> list[dict[str, Any]]:
+    wanted = _by_id(schema_id)
+    return [
+        {"subject": subject, "version": versions.index(wanted) + 1}
+        for subject, versions in _subjects(services.settings).items()
+        if wanted in versions
+    ]
+
+
+@router.get("/subjects")
+async def subjects(services: AppServices) -> list[str]:
+    return list(_subjects(services.settings))
+
+
+@router.get("/subjects/{subject}/versions")
+async def versions_of_subject(subject: str, services: AppServices) -> list[int]:
+    return list(range(1, len(_versions(services.settings, subject)) + 1))
+
+
+@router.get("/subjects/{subject}/versions/{version}")
+async def version_of_subject(subject: str, version: str, services: AppServices) -> dict[str, Any]:
+    numbered = dict(enumerate(_versions(services.settings, subject), 1))
+    named = {str(n): n for n in numbered} | dict.fromkeys(("latest", "-1"), len(numbered))
+    if version not in named:
+        raise NotRegisteredError(40402, "Version not found")
+    found = numbered[named[version]]
+    return {"subject": subject, "version": named[version], "id": found.id, "schema": found.text}
+
+
+@router.get("/config")
+async def compatibility() -> dict[str, str]:
+    return {"compatibilityLevel": "BACKWARD_TRANSITIVE"}
+
+
+def _by_id(schema_id: int) -> SchemaVersion:
+    if schema_id not in BY_ID:
+        raise NotRegisteredError(40403, "Schema not found")
+    return BY_ID[schema_id]
+
+
+def _subjects(settings: Settings) -> dict[str, list[SchemaVersion]]:
+    return {f"{topic_name(settings, t)}-value": versions_of(t.record) for t in TOPICS.values()}
+
+
+def _versions(settings: Settings, subject: str) -> list[SchemaVersion]:
+    if versions := _subjects(settings).get(subject):
+        return versions
+    raise NotRegisteredError(40401, "Subject not found")

@@ -1,0 +1,1 @@
+"""The ingress role: authenticate a webhook, type it, publish it, answer."""

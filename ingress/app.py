@@ -1,0 +1,148 @@
+"""The webhook routes, as plain ASGI: a framework would cost half of the speed."""
+
+import asyncio
+import re
+import time
+from functools import cache
+from typing import Any
+
+from paystream import metrics
+from paystream.errors import SignatureError, UnavailableError, UnusableError, describe
+from paystream.ids import stable_id
+from paystream.kafka.publisher import Outgoing, Publisher
+from paystream.logs import log
+from paystream.providers.catalogue import Routes
+from paystream.serving import Receive, Scope, Send, respond
+from paystream.settings import Settings
+from paystream.webhooks.body import MAX_BODY_BYTES
+from paystream.webhooks.source import Delivery, Headers, Source
+from schemas.events import DeadLetter
+from schemas.topics import DEAD_LETTERS, UNHANDLED, Publication
+
+CONSUMER = "ingress"
+BODY_SECONDS = 30
+
+_CHARSET = re.compile(rb'charset="?([\w-]{1,30})', re.IGNORECASE)
+_CLOSE = ((b"connection", b"close"),)
+_RETRY_LATER = ((b"retry-after", b"5"),)
+
+
+class _RefusalError(Exception):
+    def __init__(
+        self, status: int, outcome: str, cause: str, headers: tuple[tuple[bytes, bytes], ...] = ()
+    ) -> None:
+        self.status, self.outcome, self.cause, self.headers = status, outcome, cause, headers
+
+
+class Webhooks:
+    def __init__(self, settings: Settings, publisher: Publisher) -> None:
+        self._routes = Routes(settings)
+        self._publisher = publisher
+        self._secrets = {
+            source.secret_setting: settings.secrets(source.secret_setting)
+            for source in self._routes.sources
+        }
+
+    def serves(self, path: str) -> bool:
+        return self._routes.find(path) is not None
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        found = self._routes.find(scope["path"])
+        if found is None:
+            await respond(send, 404, {"error": "no such route"})
+            return
+        source, path = found
+        try:
+            status, outcome, answer = await self._take(source, path, scope, receive)
+            await respond(send, status, answer)
+        except _RefusalError as refusal:
+            outcome = refusal.outcome
+            await respond(send, refusal.status, {"error": refusal.cause}, refusal.headers)
+        _counter(source.provider, outcome).inc()
+
+    async def _take(
+        self, source: Source, path: str, scope: Scope, receive: Receive
+    ) -> tuple[int, str, dict[str, str]]:
+        if scope["method"] != "POST":
+            raise _RefusalError(405, "wrong_method", "use POST", ((b"allow", b"POST"),))
+        secrets = self._secrets[source.secret_setting]
+        if not secrets:
+            # Not a 4xx: the provider should keep resending until someone sets the secret.
+            cause = f"this route is closed until {source.secret_setting} is set"
+            raise _RefusalError(503, "no_secret", cause, _RETRY_LATER)
+        headers = dict(scope["headers"])
+        body = await _read_body(headers, receive)
+        delivery = Delivery(path, body, time.time_ns() // 1000, _charset(headers))
+        try:
+            source.verify(secrets, headers, delivery)
+        except SignatureError as error:
+            raise _RefusalError(401, "bad_signature", str(error)) from None
+
+        try:
+            publication = source.parse(delivery)
+            record = self._publisher.encode(publication)
+        except Exception as error:  # a fault in our parser must not lose an authentic webhook
+            return await self._set_aside(delivery, error)
+        await self._deliver(record)
+        outcome = "unhandled" if publication.topic is UNHANDLED else "accepted"
+        return 202, outcome, {"status": outcome}
+
+    async def _set_aside(
+        self, delivery: Delivery, error: Exception
+    ) -> tuple[int, str, dict[str, str]]:
+        reason = describe(error)
+        if not isinstance(error, UnusableError):
+            reason = f"the parser failed: {reason}"
+        letter = DeadLetter(
+            id=stable_id(delivery.path, delivery.body),
+            consumer=CONSUMER,
+            reason=reason,
+            received_at=delivery.received_at,
+            payload=delivery.kept_body,
+            route=delivery.path,
+            charset=delivery.charset,
+        )
+        publication = Publication(DEAD_LETTERS[CONSUMER], letter.id, letter)
+        await self._deliver(self._publisher.encode(publication))
+        metrics.DEAD_LETTERS.labels(CONSUMER).inc()
+        log.warning("dead letter", id=letter.id, consumer=CONSUMER, reason=reason)
+        return 400, "unusable", {"error": reason, "dead_letter": letter.id}
+
+    async def _deliver(self, record: Outgoing) -> None:
+        try:
+            await self._publisher.send((record,))
+        except UnavailableError as error:
+            raise _RefusalError(503, "unavailable", str(error), _RETRY_LATER) from None
+
+
+async def _read_body(headers: Headers, receive: Receive) -> bytes:
+    _check_size(int(headers.get(b"content-length", 0)))
+    body = bytearray()
+    try:
+        async with asyncio.timeout(BODY_SECONDS):
+            while True:
+                message = await receive()
+                if message["type"] != "http.request":
+                    raise _RefusalError(400, "incomplete", "the sender hung up", _CLOSE)
+                body += message["body"]
+                _check_size(len(body))
+                if not message["more_body"]:
+                    return bytes(body)
+    except TimeoutError:
+        raise _RefusalError(408, "incomplete", "the body came too slowly", _CLOSE) from None
+
+
+def _check_size(size: int) -> None:
+    if size > MAX_BODY_BYTES:
+        raise _RefusalError(413, "too_large", "the body is over 1 MiB")
+
+
+def _charset(headers: Headers) -> str | None:
+    content_type = headers.get(b"content-type", b"")
+    match = _CHARSET.search(content_type) if b"=" in content_type else None
+    return match[1].decode() if match else None
+
+
+@cache
+def _counter(provider: str, outcome: str) -> Any:
+    return metrics.WEBHOOKS.labels(provider, outcome)

@@ -1,0 +1,42 @@
+"""The ingress as a process."""
+
+import asyncio
+
+from ingress.app import Webhooks
+from paystream.kafka.admin import Admin
+from paystream.kafka.publisher import Publisher
+from paystream.kafka.registry import open_codec
+from paystream.logs import log
+from paystream.providers.catalogue import webhook_sources
+from paystream.serving import Receive, Role, Scope, Send
+from paystream.settings import Settings
+from schemas.topics import TOPICS
+
+
+class Ingress(Role):
+    webhooks: Webhooks
+
+    def __init__(self, settings: Settings) -> None:
+        super().__init__(settings)
+        settings.require("KAFKA_BOOTSTRAP_SERVERS")
+        self._admin = Admin(settings)
+        self._publisher: Publisher | None = None
+        for name in dict.fromkeys(source.secret_setting for source in webhook_sources(settings)):
+            if not settings.secrets(name):
+                log.warning(f"{name} is not set, so its routes refuse every webhook")
+
+    async def start(self) -> None:
+        await asyncio.to_thread(self._admin.check_topics, TOPICS.values())
+        codec = await asyncio.to_thread(open_codec, self.settings)
+        self._publisher = Publisher(self.settings, codec)
+        self.webhooks = Webhooks(self.settings, self._publisher)
+
+    async def check(self) -> None:
+        await asyncio.to_thread(self._admin.metadata, 2)
+
+    async def handle(self, scope: Scope, receive: Receive, send: Send) -> None:
+        await self.webhooks(scope, receive, send)
+
+    async def close(self) -> None:
+        if self._publisher:
+            self._publisher.close()

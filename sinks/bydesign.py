@@ -1,0 +1,69 @@
+"""The ByDesign sink: carts in, Saves and Posts out."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from paystream.carts.store import CartPlanner, keep_unlinked_orders
+from paystream.db.database import Session
+from paystream.effects.interfaces import Receiver
+from paystream.effects.model import Effect, Outcome, Unknown
+from paystream.effects.transitions import RetryPolicy
+from paystream.kafka.record import Record
+from paystream.providers.bydesign import replies
+from paystream.providers.bydesign.client import ByDesignClient
+from paystream.providers.bydesign.requests import POST, RECEIVER, SAVE, order_id_in
+from paystream.settings import Settings
+from schemas.events import Cart, FluidOrder
+
+
+class CartWriter:
+    def __init__(self, settings: Settings) -> None:
+        self._planner = CartPlanner(settings)
+
+    async def __call__(self, session: Session, decoded: Sequence[tuple[Record, Any]]) -> None:
+        carts = [(event, record.position) for record, event in decoded if isinstance(event, Cart)]
+        await self._planner.receive(session, carts)
+        await keep_unlinked_orders(session, (e for _, e in decoded if isinstance(e, FluidOrder)))
+
+
+class SaveHandler:
+    """ByDesign takes no idempotency key, so an unknown Save is looked up and never resent."""
+
+    def __init__(self, client: ByDesignClient, can_list_payments: bool) -> None:
+        self._client = client
+        self._can_list_payments = can_list_payments
+
+    async def perform(self, effect: Effect) -> Outcome:
+        return replies.save_outcome(await self._client.save(effect.request), effect.request)
+
+    async def settle(self, effect: Effect) -> Outcome:
+        if not self._can_list_payments:
+            return Unknown(effect.reason or "the Save got no clear answer", needs_person=True)
+        reply = await self._client.payments(order_id_in(effect.key))
+        return replies.listing_outcome(reply, effect.request)
+
+
+class PostHandler:
+    """An order can be posted only once, so an unknown Post is simply sent again."""
+
+    def __init__(self, client: ByDesignClient) -> None:
+        self._client = client
+
+    async def perform(self, effect: Effect) -> Outcome:
+        return replies.post_outcome(await self._client.post(order_id_in(effect.key)))
+
+    async def settle(self, effect: Effect) -> Outcome:
+        return replies.repost_outcome(await self._client.post(order_id_in(effect.key)))
+
+
+def receiver(settings: Settings, client: ByDesignClient) -> Receiver:
+    return Receiver(
+        name=RECEIVER,
+        handlers={
+            SAVE: SaveHandler(client, settings.by_design_payment_listing),
+            POST: PostHandler(client),
+        },
+        slots=settings.by_design_concurrency,
+        policy=RetryPolicy(settings.paystream_retry_base_seconds, settings.paystream_max_attempts),
+        calls_per_second=settings.by_design_calls_per_second,
+    )

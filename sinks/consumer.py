@@ -1,0 +1,124 @@
+"""The one consumer loop.
+
+The order of durable steps: a batch's intents and dead letters commit in PostgreSQL, and only then
+are its offsets stored for commit. A crash in between repeats the batch, which changes nothing.
+"""
+
+import asyncio
+from collections.abc import Awaitable, Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+from confluent_kafka import Consumer, KafkaException, TopicPartition
+
+from paystream import metrics
+from paystream.db.database import Database, Session
+from paystream.dead_letters.store import add_dead_letters, decode_or_set_aside
+from paystream.errors import SetupError, UnavailableError, describe
+from paystream.kafka.admin import new_client
+from paystream.kafka.config import consumer_config, topic_name
+from paystream.kafka.reader import next_messages, to_record
+from paystream.kafka.record import Record
+from paystream.logs import log
+from paystream.settings import Settings
+from paystream.waiting import until_available
+from schemas.codec import Codec
+from schemas.topics import READERS
+
+_BATCH = 500
+
+
+@dataclass(frozen=True)
+class Sink:
+    """A consumer group's work. `READERS` in the topic catalogue says what it reads."""
+
+    name: str
+    write: Callable[[Session, Sequence[tuple[Record, Any]]], Awaitable[None]]
+    """Gets decoded records, inside a transaction. It must be safe to repeat, and make no call."""
+    on_written: Callable[[], None] = lambda: None
+    is_backed_up: Callable[[], bool] = lambda: False
+
+
+class SinkConsumer:
+    def __init__(self, settings: Settings, database: Database, codec: Codec, sink: Sink) -> None:
+        self._settings = settings
+        self._database = database
+        self._codec = codec
+        self._sink = sink
+        self._paused = False
+        self.has_joined = False
+        config = consumer_config(settings, sink.name) | {"auto.commit.interval.ms": 500}
+        self._consumer = new_client(Consumer, config)
+        self._thread = ThreadPoolExecutor(1, f"consumer-{sink.name}")
+        metrics.CONSUMER_PAUSED.labels(sink.name).set_function(lambda: self._paused)
+
+    async def run(self, stopping: asyncio.Event) -> None:
+        loop = asyncio.get_running_loop()
+        topics = [topic_name(self._settings, topic) for topic in READERS[self._sink.name]]
+        self._consumer.subscribe(topics, on_assign=self._on_assign)
+        try:
+            while not stopping.is_set():
+                if records := await loop.run_in_executor(self._thread, self._fetch):
+                    await until_available(partial(self._write, records), stopping.is_set)
+                    self._store_offsets(records)
+                    self._sink.on_written()
+        except UnavailableError:
+            log.warning("stopping with a batch unwritten; it will be read again")
+        finally:
+            await loop.run_in_executor(self._thread, self._consumer.close)
+            self._thread.shutdown()
+
+    def _on_assign(self, consumer: Consumer, partitions: list[TopicPartition]) -> None:
+        consumer.assign(partitions)
+        # librdkafka remembers a pause across rebalances, so state it either way.
+        (consumer.pause if self._paused else consumer.resume)(partitions)
+        self.has_joined = True
+
+    def _fetch(self) -> list[Record]:
+        if self._sink.is_backed_up() != self._paused:
+            self._paused = not self._paused
+            log.warning("paused" if self._paused else "resumed", consumer=self._sink.name)
+            switch = self._consumer.pause if self._paused else self._consumer.resume
+            switch(self._consumer.assignment())
+        records = []
+        for message in next_messages(self._consumer, _BATCH):
+            if error := message.error():
+                if error.fatal():
+                    raise KafkaException(error)
+                log.warning("consumer error", consumer=self._sink.name, error=error.name())
+            else:
+                records.append(to_record(self._settings, message))
+        return records
+
+    async def _write(self, records: list[Record]) -> None:
+        try:
+            async with self._database.transaction() as session:
+                decoded = await decode_or_set_aside(session, self._codec, self._sink.name, records)
+                await self._sink.write(session, decoded)
+        except (UnavailableError, SetupError):
+            raise
+        except Exception as error:
+            await self._find_the_culprit(records, error)
+
+    async def _find_the_culprit(self, records: list[Record], error: Exception) -> None:
+        if len(records) > 1:
+            middle = len(records) // 2
+            await self._write(records[:middle])
+            await self._write(records[middle:])
+            return
+        async with self._database.transaction() as session:
+            letter = records[0].dead_letter(self._sink.name, describe(error))
+            await add_dead_letters(session, [letter], publish=True)
+
+    def _store_offsets(self, records: list[Record]) -> None:
+        metrics.RECORDS.labels(self._sink.name).inc(len(records))
+        ends = {(record.topic, record.partition): record.offset + 1 for record in records}
+        offsets = [
+            TopicPartition(topic_name(self._settings, topic), partition, offset)
+            for (topic, partition), offset in ends.items()
+        ]
+        with suppress(KafkaException):  # the partition has moved; its new owner reads these again
+            self._consumer.store_offsets(offsets=offsets)

@@ -1,0 +1,1 @@
+"""The streams role: the Faust join."""

@@ -1,0 +1,122 @@
+"""The Faust application: its settings, its two tables and its agent."""
+
+import asyncio
+import ssl
+from pathlib import Path
+from typing import Any
+
+import faust
+from faust.app.base import BootStrategy
+from faust.auth import SASLCredentials, SSLCredentials
+
+from paystream.carts.join import CONSUMER
+from paystream.errors import SetupError
+from paystream.kafka.config import group_name, topic_name
+from paystream.kafka.publisher import Publisher
+from paystream.kafka.record import Record
+from paystream.settings import Settings
+from schemas.topics import JOIN_SOURCES, JOIN_TABLES, Topic
+from streams.agent import Batch, Joiner
+from streams.consumer import BatchConsumer
+from streams.tables import ROCKSDB_OPTIONS, BatchTable
+
+
+class _WithoutProducer(BootStrategy):
+    enable_kafka_producer = False  # the agent publishes through librdkafka
+
+
+class _App(faust.App):
+    BootStrategy = _WithoutProducer
+
+
+def faust_options(settings: Settings, state_dir: Path) -> dict[str, Any]:
+    session = settings.kafka_session_timeout_seconds
+    return {
+        "broker": [f"kafka://{b}" for b in settings.text("KAFKA_BOOTSTRAP_SERVERS").split(",")],
+        "broker_credentials": _credentials(settings),
+        "broker_session_timeout": session,
+        "broker_heartbeat_interval": min(session / 3, 1.0),
+        "consumer_max_fetch_size": 128 << 10,
+        "datadir": state_dir,
+        "store": "rocksdb://",
+        "key_serializer": "raw",
+        "value_serializer": "raw",
+        "stream_recovery_delay": 0.0,
+        "table_standby_replicas": 0,
+        "topic_allow_declare": False,
+        "topic_disable_leader": True,
+        "web_enabled": False,
+    }
+
+
+def create_app(
+    settings: Settings, publisher: Publisher, state_dir: Path
+) -> tuple[faust.App, BatchConsumer]:
+    loop = asyncio.get_running_loop()
+    app: Any = _App(
+        group_name(settings, CONSUMER),
+        loop=loop,
+        Table=BatchTable,
+        **faust_options(settings, state_dir),
+    )
+    app.finalize()
+    app.transport.Consumer = BatchConsumer
+
+    def channel_of(topic: Topic[Any]) -> Any:
+        # Raw bytes: a record that Faust fails to decode is committed and skipped.
+        return app.topic(topic_name(settings, topic), key_type=bytes, value_type=bytes)
+
+    tables = {
+        topic: app.Table(
+            topic.name.replace(".", "-"),
+            key_type=bytes,
+            value_type=bytes,
+            changelog_topic=channel_of(topic),
+            options=dict(ROCKSDB_OPTIONS),
+        )
+        for topic in JOIN_TABLES
+    }
+    joiner = Joiner(tables, publisher, settings.paystream_cart_retention_seconds)
+    batches = app.channel()
+    app.agent(batches, name="join")(joiner.agent)
+    for topic in JOIN_SOURCES:
+        app.topics.add(channel_of(topic))
+
+    async def hand_to_agent(records: list[Record]) -> None:
+        durable: asyncio.Future[None] = loop.create_future()
+        await batches.put(Batch(records, durable))
+        await durable
+
+    consumer: BatchConsumer = app.consumer
+    consumer.sources = {topic_name(settings, topic): topic for topic in JOIN_SOURCES}
+    consumer.handle = hand_to_agent
+    consumer.between_batches = joiner.expire
+    return app, consumer
+
+
+def _credentials(settings: Settings) -> SASLCredentials | SSLCredentials | None:
+    protocol = settings.kafka_security_protocol
+    context = _tls_context(settings) if protocol.endswith("SSL") else None
+    if protocol.startswith("SASL"):
+        return SASLCredentials(
+            username=settings.text("KAFKA_SASL_USERNAME"),
+            password=settings.text("KAFKA_SASL_PASSWORD"),
+            mechanism=settings.kafka_sasl_mechanism,
+            ssl_context=context,
+        )
+    return SSLCredentials(context) if context else None
+
+
+def _tls_context(settings: Settings) -> ssl.SSLContext:
+    try:
+        context = ssl.create_default_context(cafile=settings.kafka_ssl_ca_file)
+        if settings.kafka_ssl_cert_file:
+            password = settings.kafka_ssl_key_password
+            context.load_cert_chain(
+                settings.kafka_ssl_cert_file,
+                settings.kafka_ssl_key_file,
+                password.get_secret_value() if password else "",
+            )
+    except ssl.SSLError as error:
+        raise SetupError(f"wrong KAFKA_SSL_* setting: {error.reason}") from None
+    return context

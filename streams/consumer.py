@@ -1,0 +1,196 @@
+"""Faust's Kafka consumer, changed to hand its agent whole batches and to commit only behind it.
+
+Faust acknowledges an event that raised, skips one that fails to decode, commits after a flush
+that gives up, and can commit past a gap. It also spends four tasks on every record. So only
+changelog records, which restore the tables, take its path. Source records take this one:
+
+1. Fetch, and release what is aligned in time.
+2. Wait until the agent says that the batch is durable.
+3. Only then note its offsets for the next commit.
+
+Whenever fetched records are dropped, the next fetch starts again from the committed offsets.
+"""
+
+import asyncio
+import time
+from collections.abc import Awaitable, Callable
+from typing import Any
+
+from aiokafka import TopicPartition
+from aiokafka.errors import KafkaError
+from faust.transport.drivers import aiokafka as driver
+from faust.types import TP
+
+from paystream.errors import UnavailableError, describe
+from paystream.kafka.record import Record
+from paystream.logs import log
+from schemas.topics import Topic
+from streams.alignment import Aligner, Place
+
+_COMMIT_SECONDS = 0.5
+_REQUEST_SECONDS = 5
+_FETCH_WAIT_MS = 200
+# A partition whose broker has been silent for longer may hold records that we do not know of.
+_SILENCE_MS = 1000
+
+
+class _ConsumerThread(driver.AIOKafkaConsumerThread):
+    def _create_worker_consumer(self, transport: Any) -> Any:
+        consumer = super()._create_worker_consumer(transport)
+        consumer._fetch_max_wait_ms = _FETCH_WAIT_MS  # Faust has no setting for it
+        return consumer
+
+
+class BatchConsumer(driver.Consumer):
+    sources: dict[str, Topic[Any]]
+    """By their names in Kafka."""
+    handle: Callable[[list[Record]], Awaitable[None]]
+    """Returns once the records are durable, or raises UnavailableError."""
+    between_batches: Callable[[set[int]], Awaitable[None]]
+    """Gets the partitions that are ours. No batch or rebalance runs meanwhile."""
+
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        super().__init__(*args, **kwargs)
+        self.progressed_at = time.monotonic()
+        self._working = asyncio.Lock()
+        self._assigned: dict[TopicPartition, Place] | None = None
+        self._aligner = Aligner()
+        self._must_rewind = False
+        self._durable: dict[TopicPartition, int] = {}
+        self._committed_at = 0.0
+
+    @property
+    def is_steady(self) -> bool:
+        """The partitions are settled and their tables restored."""
+        return self._assigned is not None and not self.app.rebalancing
+
+    async def drain(self) -> None:
+        """Finish the batch in hand, commit, and take no more until the next assignment."""
+        async with self._working:
+            self._assigned = None
+            await self._commit_durable()
+            self._durable.clear()
+
+    async def on_partitions_revoked(self, revoked: set[TP]) -> None:
+        self.progressed_at = time.monotonic()
+        await self.drain()
+        await super().on_partitions_revoked(revoked)
+
+    async def on_partitions_assigned(self, assigned: set[TP], generation_id: int = 0) -> None:
+        self.progressed_at = time.monotonic()
+        self.app.rebalancing = True  # the end of an overtaken recovery may have cleared it
+        self._must_rewind = True
+        self._assigned = {
+            TopicPartition(*tp): (self.sources[tp.topic], tp.partition)
+            for tp in assigned
+            if tp.topic in self.sources
+        }
+        await super().on_partitions_assigned(assigned, generation_id)
+
+    def verify_event_path(self, now: float, tp: TP) -> None:
+        """Faust's check for stuck streams watches the path that source records no longer take."""
+
+    def _new_consumer_thread(self) -> _ConsumerThread:
+        return _ConsumerThread(self, loop=self.loop, beacon=self.beacon)
+
+    async def _wait_next_records(self, timeout: float) -> tuple[Any, Any]:
+        while not (self.should_stop or self.app.should_stop):
+            if self.is_steady:
+                self.progressed_at = time.monotonic()
+                await (self._turn(self._assigned) if self._assigned else asyncio.sleep(0.1))
+            elif changelogs := self._changelogs_to_restore():
+                records = await self._getmany(changelogs, 0.1)
+                if records:
+                    self.progressed_at = time.monotonic()
+                    return records, changelogs
+            else:
+                await asyncio.sleep(0.02)
+        return None, None
+
+    def _changelogs_to_restore(self) -> set[TP]:
+        active = self._get_active_partitions() if self.flow_active else set()
+        return {tp for tp in active if self._is_changelog_tp(tp)}
+
+    async def _turn(self, assigned: dict[TopicPartition, Place]) -> None:
+        try:
+            if self._must_rewind:
+                self._must_rewind, self._aligner = False, Aligner()
+                await self._in_thread(self._rewind, list(assigned))
+            wanted = [tp for tp, place in assigned.items() if not self._aligner.holds(place)]
+            fetched, behind = await self._in_thread(self._fetch, wanted, list(assigned))
+            async with self._working:
+                if self._assigned is not assigned or not self.is_steady:
+                    self._must_rewind = True
+                    return
+                for tp, messages in fetched.items():
+                    self._aligner.add(assigned[tp], _records(assigned[tp], messages))
+                await self._process(self._aligner.release(assigned[tp] for tp in behind), assigned)
+        except UnavailableError as error:
+            log.warning("unavailable, trying again", error=str(error))
+            self._must_rewind = True
+            await asyncio.sleep(0.5)
+
+    async def _process(self, records: list[Record], assigned: dict[TopicPartition, Place]) -> None:
+        if records:
+            await self.handle(records)
+            ends = {(record.topic, record.partition): record.offset + 1 for record in records}
+            self._durable |= {tp: ends[place] for tp, place in assigned.items() if place in ends}
+        if time.monotonic() - self._committed_at > _COMMIT_SECONDS:
+            await self._commit_durable()
+            await self.between_batches({tp.partition for tp in assigned})
+
+    async def _commit_durable(self) -> None:
+        self._committed_at = time.monotonic()
+        if not self._durable:
+            return
+        try:
+            await self._in_thread(self._kafka.commit, dict(self._durable))
+            self._durable.clear()
+        except UnavailableError as error:
+            log.warning("offsets not committed", error=str(error))
+
+    async def _in_thread(self, call: Callable[..., Awaitable[Any]], *args: Any) -> Any:
+        async def bounded() -> Any:
+            # aiokafka retries for ever, and asserts when a rebalance takes a partition meanwhile.
+            try:
+                async with asyncio.timeout(_REQUEST_SECONDS):
+                    return await call(*args)
+            except (KafkaError, TimeoutError, AssertionError) as error:
+                raise UnavailableError(f"Kafka did not answer ({describe(error)})") from None
+
+        return await self._thread.call_thread(bounded)
+
+    @property
+    def _kafka(self) -> Any:
+        return self._thread._ensure_consumer()
+
+    async def _rewind(self, partitions: list[TopicPartition]) -> None:
+        offsets = await asyncio.gather(*map(self._kafka.committed, partitions))
+        for tp, offset in zip(partitions, offsets, strict=True):
+            self._kafka.seek(tp, offset or 0)
+
+    async def _fetch(
+        self, wanted: list[TopicPartition], assigned: list[TopicPartition]
+    ) -> tuple[dict[TopicPartition, list[Any]], list[TopicPartition]]:
+        """Records for the wanted partitions, and which partitions have more to come."""
+        fetched = await self._kafka.getmany(*wanted, timeout_ms=100) if wanted else {}
+        assignment = self._kafka._subscription.subscription.assignment
+        heard_since = time.time() * 1000 - _SILENCE_MS
+        behind = []
+        for tp in assigned:
+            state = assignment.state_value(tp)
+            is_at_end = (
+                state is not None
+                and state.has_valid_position
+                and state.highwater is not None
+                and state.position >= state.highwater
+                and (state.timestamp or 0) >= heard_since
+            )
+            if not is_at_end:
+                behind.append(tp)
+        return fetched, behind
+
+
+def _records(place: Place, messages: list[Any]) -> list[Record]:
+    topic, partition = place
+    return [Record(topic, partition, m.offset, m.timestamp, m.key, m.value) for m in messages]
