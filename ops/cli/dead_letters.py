@@ -1,0 +1,189 @@
+"""`paystream dlq`."""
+
+from collections.abc import Awaitable, Callable
+from enum import StrEnum
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from ops.cli.shared import (
+    Actor,
+    AsJson,
+    DataDir,
+    Limit,
+    Reason,
+    Reveal,
+    decision,
+    parse_time,
+    with_services,
+)
+from ops.terminal import print_fields, print_json, print_table
+from paystream.errors import OperatorError
+
+if TYPE_CHECKING:
+    from paystream.dead_letters.operator import Filter
+    from paystream.services import Services
+
+app = typer.Typer(no_args_is_help=True, help="What could not be handled.")
+
+Ids = Annotated[list[str] | None, typer.Argument(help="Letters' ids. Or use a filter.")]
+Consumer = Annotated[str | None, typer.Option(help="Filter: who gave up.")]
+Matching = Annotated[str | None, typer.Option(help="Filter: the reason holds this text.")]
+Since = Annotated[str | None, typer.Option(help="Filter: not older than this ISO 8601 time.")]
+Everything = Annotated[bool, typer.Option("--all", help="Filter: every open letter.")]
+
+
+class LetterState(StrEnum):
+    OPEN = "open"
+    REDRIVEN = "redriven"
+    DISCARDED = "discarded"
+    ALL = "all"
+
+
+@app.command("list")
+def list_(
+    consumer: Consumer = None,
+    matching: Matching = None,
+    since: Since = None,
+    state: LetterState = LetterState.OPEN,
+    limit: Limit = 1000,
+    data_dir: DataDir = None,
+    as_json: AsJson = False,
+) -> None:
+    """List dead letters, oldest first."""
+    where = _filter(consumer, matching, since, None if state is LetterState.ALL else state.value)
+    letters = with_services(data_dir, lambda services: _find(services, where, limit))
+    print_json(letters) if as_json else print_table(letters, empty="No dead letters.")
+
+
+@app.command()
+def show(
+    letter_id: str, reveal: Reveal = False, data_dir: DataDir = None, as_json: AsJson = False
+) -> None:
+    """Show one dead letter with its payload."""
+    from paystream.dead_letters import operator
+
+    async def load(services: "Services") -> dict[str, Any]:
+        await operator.catch_up(services)
+        async with services.database.session() as session:
+            letter, state = await operator.load_letter(session, letter_id)
+        return {"state": state, **operator.describe_letter(letter, reveal=reveal)}
+
+    shown = with_services(data_dir, load)
+    print_json(shown) if as_json else print_fields(shown)
+
+
+@app.command()
+def redrive(
+    ids: Ids = None,
+    consumer: Consumer = None,
+    matching: Matching = None,
+    since: Since = None,
+    everything: Everything = False,
+    body: Annotated[
+        Path | None,
+        typer.Option(exists=True, dir_okay=False, help="A corrected body for one webhook."),
+    ] = None,
+    by: Actor = None,
+    reason: Reason = "no reason given",
+    data_dir: DataDir = None,
+    as_json: AsJson = False,
+) -> None:
+    """Try again: parse a webhook anew, republish a record, or give an effect new attempts."""
+    from paystream.dead_letters import operator
+
+    if body and len(ids or ()) != 1:
+        raise OperatorError("--body goes with exactly one letter's id")
+    decided, corrected = decision(by, reason), body.read_bytes() if body else None
+    _act_on(
+        _selection(ids, consumer, matching, since, everything),
+        lambda services, letter_id: operator.redrive(services, letter_id, decided, corrected),
+        "redriven",
+        data_dir,
+        as_json,
+    )
+
+
+@app.command()
+def discard(
+    reason: Reason,
+    ids: Ids = None,
+    consumer: Consumer = None,
+    matching: Matching = None,
+    since: Since = None,
+    everything: Everything = False,
+    by: Actor = None,
+    data_dir: DataDir = None,
+    as_json: AsJson = False,
+) -> None:
+    """Take letters off the list. They stay on record, and can still be redriven by id."""
+    from paystream.dead_letters import operator
+
+    decided = decision(by, reason)
+    _act_on(
+        _selection(ids, consumer, matching, since, everything),
+        lambda services, letter_id: operator.discard(services, letter_id, decided),
+        "discarded",
+        data_dir,
+        as_json,
+    )
+
+
+def _filter(
+    consumer: str | None, matching: str | None, since: str | None, state: str | None = "open"
+) -> "Filter":
+    from paystream.dead_letters.operator import Filter
+
+    name = consumer and consumer.lower().removesuffix(".dlq")
+    return Filter(state, name, matching, parse_time(since) if since else None)
+
+
+def _selection(
+    ids: list[str] | None,
+    consumer: str | None,
+    matching: str | None,
+    since: str | None,
+    everything: bool,
+) -> "list[str] | Filter":
+    if bool(ids) == any((consumer, matching, since, everything)):
+        raise OperatorError("give either ids or a filter (--consumer, --matching, --since, --all)")
+    return ids or _filter(consumer, matching, since)
+
+
+async def _find(services: "Services", where: "Filter", limit: int | None) -> list[dict[str, Any]]:
+    from paystream.dead_letters import operator
+
+    await operator.catch_up(services)
+    async with services.database.session() as session:
+        return await operator.list_letters(session, where, limit)
+
+
+def _act_on(
+    selection: "list[str] | Filter",
+    action: "Callable[[Services, str], Awaitable[None]]",
+    success: str,
+    data_dir: Path | None,
+    as_json: bool,
+) -> None:
+    """One letter that cannot be moved does not stop the others."""
+    from paystream.dead_letters import operator
+
+    async def run(services: "Services") -> list[dict[str, str]]:
+        if isinstance(selection, list):
+            await operator.catch_up(services)
+            ids = selection
+        else:
+            ids = [letter["id"] for letter in await _find(services, selection, None)]
+        results = []
+        for letter_id in ids:
+            try:
+                await action(services, letter_id)
+                results.append({"id": letter_id, "result": success})
+            except OperatorError as error:
+                results.append({"id": letter_id, "result": str(error)})
+        return results
+
+    results = with_services(data_dir, run)
+    print_json(results) if as_json else print_table(results, empty="No dead letter matches.")
+    raise typer.Exit(0 if all(row["result"] == success for row in results) else 1)

@@ -1,0 +1,109 @@
+"""`paystream effects` and `paystream reviews`."""
+
+from typing import TYPE_CHECKING, Annotated, Any, get_args
+
+import typer
+
+from ops.cli.shared import Actor, AsJson, DataDir, Limit, Reason, decision, with_services
+from ops.terminal import print_fields, print_json, print_table
+from paystream.effects.model import State
+from paystream.errors import OperatorError
+
+if TYPE_CHECKING:
+    from paystream.services import Services
+
+effects = typer.Typer(no_args_is_help=True, help="Outside calls, and unknown outcomes.")
+reviews = typer.Typer(no_args_is_help=True, help="Conflicts and late changes that need a person.")
+
+_STATES = get_args(State)
+
+
+@effects.command("list")
+def list_effects(
+    state: Annotated[
+        list[str] | None,
+        typer.Option(help=f"all, or any of: {', '.join(_STATES)}. Default: the open ones."),
+    ] = None,
+    receiver: str | None = None,
+    limit: Limit = 1000,
+    data_dir: DataDir = None,
+    as_json: AsJson = False,
+) -> None:
+    """List effects, oldest first."""
+    from paystream.effects import operator
+
+    states = [name.lower().replace("-", "_") for name in state or operator.OPEN_STATES]
+    if not set(states) <= {"all", *_STATES}:
+        raise OperatorError(f"--state takes all, or any of: {', '.join(_STATES)}")
+
+    async def load(services: "Services") -> list[dict[str, Any]]:
+        async with services.database.session() as session:
+            wanted = _STATES if "all" in states else states
+            return await operator.list_effects(session, wanted, receiver, limit)
+
+    rows = with_services(data_dir, load)
+    columns = ("key", "entity", "state", "needs_person", "attempts", "reason")
+    print_json(rows) if as_json else print_table(rows, columns, "No such effects.")
+
+
+@effects.command()
+def resolve(
+    key: str,
+    happened: Annotated[
+        bool,
+        typer.Option("--done/--not-done", help="What you found. If not done, it is sent again."),
+    ],
+    reason: Reason,
+    by: Actor = None,
+    data_dir: DataDir = None,
+    as_json: AsJson = False,
+) -> None:
+    """Settle an unknown outcome, after checking with the receiver."""
+    from paystream.effects import operator
+
+    async def run(services: "Services") -> dict[str, str]:
+        async with services.database.transaction() as session:
+            effect = await operator.resolve(
+                session, services.planners, key, happened=happened, decision=decision(by, reason)
+            )
+        return {"key": key, "state": effect.state}
+
+    result = with_services(data_dir, run)
+    print_json(result) if as_json else print_fields(result)
+
+
+@reviews.command("list")
+def list_reviews(limit: Limit = 1000, data_dir: DataDir = None, as_json: AsJson = False) -> None:
+    """List the open reviews with their choices, oldest first."""
+    from paystream.effects import operator
+
+    async def load(services: "Services") -> list[dict[str, Any]]:
+        async with services.database.session() as session:
+            return await operator.list_reviews(session, limit)
+
+    rows = with_services(data_dir, load)
+    print_json(rows) if as_json else print_table(rows, empty="No open reviews.")
+
+
+@reviews.command()
+def decide(
+    review_id: str,
+    choice: Annotated[str, typer.Argument(help="One of the review's choices.")],
+    reason: Reason,
+    by: Actor = None,
+    data_dir: DataDir = None,
+    as_json: AsJson = False,
+) -> None:
+    """Answer a review. The flow then goes on accordingly."""
+    from paystream.effects import operator
+
+    result = {"id": review_id, "choice": choice.lower()}
+
+    async def run(services: "Services") -> None:
+        async with services.database.transaction() as session:
+            await operator.decide(
+                session, services.planners, review_id, result["choice"], decision(by, reason)
+            )
+
+    with_services(data_dir, run)
+    print_json(result) if as_json else print_fields(result)

@@ -1,0 +1,124 @@
+"""Commands that only look: show, status and tail."""
+
+from contextlib import suppress
+from itertools import islice
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from ops.cli.shared import AsJson, DataDir, From, Reveal, parse_start, settings_for, with_services
+from ops.terminal import cell, heading, output, print_fields, print_json, print_table
+from paystream.errors import NotFoundError
+from schemas.topics import TOPICS
+
+if TYPE_CHECKING:
+    from paystream.kafka.record import Record
+    from paystream.services import Services
+    from schemas.codec import Codec
+
+app = typer.Typer()
+
+
+@app.command()
+def show(
+    reference: Annotated[str, typer.Argument(help="A cart token, or Moola's invoice number.")],
+    data_dir: DataDir = None,
+    as_json: AsJson = False,
+) -> None:
+    """Tell one payment's story: what came, what was sent, and what it waits for."""
+    from paystream.carts.story import cart_story
+
+    async def load(services: "Services") -> dict[str, Any]:
+        token = reference.strip().removeprefix(services.settings.moola_invoice_prefix)
+        async with services.database.session() as session:
+            return await cart_story(session, services.settings, token)
+
+    story = with_services(data_dir, load)
+    if as_json:
+        print_json(story)
+        return
+    print_fields(
+        {name: value for name, value in story.items() if not isinstance(value, list | dict)}
+    )
+    print_fields({"post": story["post"] and story["post"]["state"]})
+    for awaited in story["waiting_for"]:
+        print_fields({"waiting_for": awaited})
+    heading("Lines")
+    lines = (line | {"save": line["save"] and line["save"]["state"]} for line in story["lines"])
+    print_table(lines, ("id", "type", "status", "amount", "currency", "save"))
+    heading("History")
+    print_table(story["history"])
+
+
+@app.command()
+def status(data_dir: DataDir = None, as_json: AsJson = False) -> None:
+    """Show consumer lag, open effects, and what waits for a person."""
+    from paystream import status
+
+    found = with_services(data_dir, status.status)
+    if as_json:
+        print_json(found)
+        return
+    for title, counts in (
+        ("Needs an operator", found["needs_operator"]),
+        ("Records not yet read", found["lag"] | {"outbox": found["outbox"]}),
+        ("Carts", found["carts"] or {"none": 0}),
+    ):
+        heading(title)
+        print_fields(counts)
+    heading("Open effects")
+    print_table(found["effects"])
+    if found["unlinked_fluid_orders"]:
+        heading("Fluid orders that wait for a checkout response to name their cart")
+        print_table(found["unlinked_fluid_orders"])
+
+
+@app.command()
+def tail(
+    topics: Annotated[list[str], typer.Argument(help=f"Any of: {', '.join(TOPICS)}.")],
+    start: From = "earliest",
+    follow: Annotated[bool, typer.Option("--follow", "-f", help="Wait for more.")] = False,
+    limit: Annotated[int | None, typer.Option(min=1, help="Stop after this many.")] = None,
+    reveal: Reveal = False,
+    data_dir: DataDir = None,
+    as_json: Annotated[bool, typer.Option("--json", help="Print a JSON object a line.")] = False,
+) -> None:
+    """Print the decoded records of topics."""
+    from paystream.kafka.reader import read_log
+    from paystream.kafka.registry import open_codec
+
+    settings = settings_for(data_dir)
+    names = [name.removeprefix(settings.kafka_topic_prefix) for name in topics]
+    if unknown := [name for name in names if name not in TOPICS]:
+        raise NotFoundError(f"there is no topic {unknown[0]!r}; there are: {', '.join(TOPICS)}")
+    codec = open_codec(settings)
+    wanted = [TOPICS[name] for name in dict.fromkeys(names)]
+    with suppress(KeyboardInterrupt):
+        for record in islice(read_log(settings, wanted, parse_start(start), follow=follow), limit):
+            shown = _decoded(record, codec, reveal)
+            if as_json:
+                print_json(shown, indent=-1)
+            else:
+                content = shown.get("error") or shown["value"] or "(deleted)"
+                output.print(cell(f"{record.position} {shown['key']} {content}"), soft_wrap=True)
+
+
+def _decoded(record: "Record", codec: "Codec", reveal: bool) -> dict[str, Any]:
+    from paystream.privacy import readable
+    from schemas.codec import UndecodableError
+
+    shown: dict[str, Any] = {
+        "topic": record.topic.name,
+        "partition": record.partition,
+        "offset": record.offset,
+        "key": record.key and record.key.decode(errors="backslashreplace"),
+        "value": None,
+    }
+    try:
+        if not record.is_tombstone:
+            shown["value"] = readable(
+                codec.decode(record.topic.record, record.value), reveal=reveal
+            )
+    except UndecodableError as error:
+        shown["error"] = str(error)
+    return shown

@@ -1,0 +1,84 @@
+"""`paystream send`: sign a webhook file as its provider would, and post it."""
+
+import time
+from contextlib import suppress
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from ops.cli.shared import AsJson, DataDir, settings_for
+from ops.terminal import cell, output, print_json
+from paystream.errors import OperatorError, UnavailableError, UnusableError
+from paystream.providers.catalogue import Routes
+from paystream.settings import Settings
+from paystream.webhooks.body import read_json
+from paystream.webhooks.source import Delivery, Source
+from schemas.topics import UNHANDLED
+
+app = typer.Typer()
+
+
+@app.command()
+def send(
+    files: Annotated[list[Path], typer.Argument(exists=True, dir_okay=False)],
+    to: Annotated[
+        str | None,
+        typer.Option(help="A provider (moola, fluid) or a route's path. Default: by the body."),
+    ] = None,
+    url: Annotated[str | None, typer.Option(help="The ingress. Default: PAYSTREAM_URL.")] = None,
+    data_dir: DataDir = None,
+    as_json: AsJson = False,
+) -> None:
+    """Sign each webhook file as its provider would, and post it."""
+    settings = settings_for(data_dir)
+    base = (url or settings.text("PAYSTREAM_URL")).rstrip("/")
+    answers = [{"file": str(file), **_post(settings, base, file, to)} for file in files]
+    if as_json:
+        print_json(answers)
+    else:
+        for answer in answers:
+            output.print(cell("{file}: {status} {answer}".format(**answer)), soft_wrap=True)
+    raise typer.Exit(0 if all(200 <= answer["status"] < 300 for answer in answers) else 1)
+
+
+def _post(settings: Settings, base: str, file: Path, to: str | None) -> dict[str, Any]:
+    import httpx
+
+    body = file.read_bytes()
+    routes = Routes(settings)
+    source, path = _named(routes, to) if to else _guessed(routes, file, body)
+    signature = source.sign(settings.text(source.secret_setting).encode(), body, int(time.time()))
+    try:
+        response = httpx.post(
+            base + path,
+            content=body,
+            headers={"Content-Type": "application/json", **signature},
+            timeout=30,
+        )
+    except (httpx.HTTPError, httpx.InvalidURL) as error:
+        raise UnavailableError(f"no ingress answers at {base} ({type(error).__name__})") from None
+    return {"path": path, "status": response.status_code, "answer": response.text[:1000]}
+
+
+def _named(routes: Routes, to: str) -> tuple[Source, str]:
+    by_provider = {source.provider: source.paths[0] for source in reversed(routes.sources)}
+    if found := routes.find(by_provider.get(to.lower(), to)):
+        return found
+    raise OperatorError(f"--to takes a route's path, or one of: {', '.join(sorted(by_provider))}")
+
+
+def _guessed(routes: Routes, file: Path, body: bytes) -> tuple[Source, str]:
+    """The first route that has something to say about the body, even if only a complaint."""
+    try:
+        if not isinstance(read_json(body), dict):
+            raise UnusableError("the body is not a JSON object")
+    except UnusableError as error:
+        raise OperatorError(f"{file}: {error}. To send it anyway, give --to.") from None
+    for source in routes.sources:
+        path = source.paths[0]
+        with suppress(UnusableError):
+            if path.endswith("/") or source.parse(Delivery(path, body, 0)).topic is UNHANDLED:
+                continue
+        return source, path
+    raise OperatorError(f"{file}: cannot tell whose webhook this is. Give --to.")

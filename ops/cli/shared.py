@@ -1,0 +1,86 @@
+"""The options and the set-up that commands share."""
+
+import getpass
+import os
+import re
+from collections.abc import Awaitable, Callable
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, TypeVar
+
+import typer
+import uvloop
+
+from ops.local import data_folder
+from paystream.effects.model import Decision
+from paystream.errors import OperatorError
+from paystream.logs import configure_logs
+from paystream.settings import Settings, load_settings
+
+if TYPE_CHECKING:
+    from paystream.kafka.reader import Start
+    from paystream.services import Services
+
+T = TypeVar("T")
+
+DATA_DIR_VARIABLE = "PAYSTREAM_DATA_DIR"
+
+DataDir = Annotated[
+    Path | None,
+    typer.Option(
+        envvar=DATA_DIR_VARIABLE, help="The folder of `paystream dev`. Default: .paystream"
+    ),
+]
+AsJson = Annotated[bool, typer.Option("--json", help="Print JSON.")]
+Limit = Annotated[int, typer.Option(min=1, max=10**9, help="List at most this many.")]
+Reveal = Annotated[bool, typer.Option("--reveal", help="Show card and personal data.")]
+Actor = Annotated[str | None, typer.Option("--by", help="Who decides. Default: your login name.")]
+Reason = Annotated[str, typer.Option(help="Why. It is kept in the journal.")]
+From = Annotated[
+    str,
+    typer.Option(
+        "--from", help="earliest, an offset for every partition, or an ISO 8601 time (UTC if bare)."
+    ),
+]
+
+
+def settings_for(data_dir: Path | None) -> Settings:
+    settings = load_settings(data_folder.settings_with(data_dir or data_folder.DEFAULT))
+    configure_logs("cli", "ERROR")
+    return settings
+
+
+def with_services(data_dir: Path | None, action: "Callable[[Services], Awaitable[T]]") -> T:
+    from paystream.services import Services
+
+    async def run() -> T:
+        async with Services(settings_for(data_dir)) as services:
+            return await action(services)
+
+    return uvloop.run(run())
+
+
+def decision(actor: str | None, reason: str) -> Decision:
+    if actor is None:
+        try:
+            actor = getpass.getuser()
+        except (KeyError, OSError):
+            actor = f"uid {os.getuid()}"
+    return Decision(actor, reason)
+
+
+def parse_start(text: str) -> "Start":
+    text = text.strip()
+    if text.lower() == "earliest":
+        return "earliest"
+    if text.lower() == "latest":
+        return "latest"
+    return int(text) if re.fullmatch("[0-9]{1,18}", text) else parse_time(text)
+
+
+def parse_time(text: str) -> datetime:
+    try:
+        moment = datetime.fromisoformat(text.strip().upper())
+    except ValueError:
+        raise OperatorError(f"{text!r} is not a time such as 2026-03-02T12:00:00Z") from None
+    return moment if moment.tzinfo else moment.replace(tzinfo=UTC)

@@ -1,0 +1,1 @@
+"""Kafka, PostgreSQL and the roles as child processes on loopback."""

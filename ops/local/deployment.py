@@ -1,0 +1,110 @@
+"""A throwaway deployment of real processes, for the demo, the tests and the measurements."""
+
+import json
+import subprocess
+import time
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, TypeVar
+
+import httpx
+
+from ops.local.data_folder import made_up_secrets
+from ops.local.roles import COMMAND, RoleProcess, child_environment, stop_all
+from ops.sandbox.host import Sandbox, running_sandbox
+from ops.sandbox.webhooks import Webhook
+from paystream.migrate import migrate
+from paystream.settings import load_settings
+
+T = TypeVar("T")
+
+ROLES = ("ingress", "api", "streams", "sinks")
+
+
+class Deployment:
+    def __init__(self, settings: dict[str, str], sandbox: Sandbox, folder: Path) -> None:
+        self.settings = settings
+        self.sandbox = sandbox
+        self.folder = folder
+        self.roles: dict[str, RoleProcess] = {}
+        self.http = httpx.Client(timeout=30, trust_env=False)
+
+    def add(
+        self, role: str, name: str | None = None, command: Iterable[str] = COMMAND, **settings: str
+    ) -> RoleProcess:
+        name = name or role
+        state = {"PAYSTREAM_STATE_DIR": str(self.folder / f"{name}-state")}
+        process = RoleProcess(role, self.settings | state | settings, self.folder, name, command)
+        self.roles[name] = process
+        process.start()
+        return process
+
+    def start(self, *roles: str) -> None:
+        """Start roles that are new or have stopped, and wait until they are ready."""
+        for name in roles:
+            self.roles[name].start() if name in self.roles else self.add(name)
+        for name in roles:
+            self.roles[name].wait_ready()
+
+    def post(self, webhook: Webhook) -> httpx.Response:
+        url = self.roles["ingress"].url + webhook.path
+        return self.http.post(url, content=webhook.body, headers=webhook.headers(self.settings))
+
+    def send(self, *webhooks: Webhook) -> None:
+        for webhook in webhooks:
+            self.post(webhook).raise_for_status()
+
+    def api(self, method: str, path: str, **options: Any) -> httpx.Response:
+        token = {"Authorization": f"Bearer {self.settings['PAYSTREAM_API_TOKEN']}"}
+        headers = token | options.pop("headers", {})
+        return self.http.request(method, self.roles["api"].url + path, headers=headers, **options)
+
+    def cart(self, token: str) -> dict[str, Any]:
+        """Empty until the sink has heard of it."""
+        response = self.api("GET", f"/v1/carts/{token}")
+        return {} if response.status_code == 404 else dict(response.raise_for_status().json())
+
+    def command(self, *arguments: object) -> subprocess.CompletedProcess[str]:
+        ingress = self.roles.get("ingress")
+        address = {"PAYSTREAM_URL": ingress.url} if ingress else {}
+        return subprocess.run(
+            [*COMMAND, *map(str, arguments)],
+            env=child_environment(self.settings | address),
+            cwd=self.folder,
+            capture_output=True,
+            text=True,
+            check=False,
+        )
+
+    def ask(self, *arguments: object) -> Any:
+        """Run a `paystream` command with `--json`."""
+        result = self.command(*arguments, "--json")
+        if result.returncode:
+            raise RuntimeError(f"paystream {arguments[0]} failed: {result.stderr}")
+        return json.loads(result.stdout)
+
+
+@contextmanager
+def deployment(given: Mapping[str, str], folder: Path) -> Iterator[Deployment]:
+    """Migrated, with a sandbox and secrets, and no role started yet."""
+    folder.mkdir(parents=True, exist_ok=True)
+    with running_sandbox(given) as sandbox:
+        settings = {**sandbox.settings, **given, **made_up_secrets(folder, given)}
+        migrate(load_settings(settings))
+        running = Deployment(settings, sandbox, folder)
+        try:
+            yield running
+        finally:
+            running.http.close()
+            stop_all(running.roles.values())
+
+
+def eventually(probe: Callable[[], T | None], seconds: float = 60, what: str = "") -> T:
+    """Wait for a condition, and return its first truthy value."""
+    deadline = time.monotonic() + seconds
+    while not (value := probe()):
+        if time.monotonic() > deadline:
+            raise TimeoutError(f"waited {seconds:g} s for {what or 'a condition'}")
+        time.sleep(0.03)
+    return value
