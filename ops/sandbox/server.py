@@ -111,9 +111,8 @@ class Provider:
             self.restoring = False
 
     async def start(self) -> None:
-        self._runner = web.ServerRunner(
-            web.Server(self._serve, access_log=None), shutdown_timeout=0.05
-        )
+        server = web.Server(self._serve, access_log=None, handler_cancellation=True)
+        self._runner = web.ServerRunner(server, shutdown_timeout=0.05)
         await self._runner.setup()
         await web.TCPSite(self._runner, LOOPBACK, self.port, backlog=1024).start()
 

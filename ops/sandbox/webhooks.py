@@ -81,7 +81,7 @@ def card(token: str, line_id: str, last4: str = "4242", **more: Any) -> Webhook:
     )
 
 
-def synced(token: str | None, order_id: object, **order: Any) -> Webhook:
+def synced(token: str | None, order_id: object, /, **order: Any) -> Webhook:
     """Fluid's own id for the order is `fluid-<token>` unless `id` is given."""
     fields = {"id": f"fluid-{token}", "cart_token": token, "ship_to": ADDRESS, **order}
     return _webhook(

@@ -115,13 +115,12 @@ def _for_the_other_table(
     if isinstance(row, FluidOrder):
         tokens = row.cart_tokens if row.events else ()
         return [Publication(CART_FRAGMENTS, t, fold_cart(t, row.events)) for t in tokens]
-    links = {
-        event.fluid_order_id: FluidOrder(
-            fluid_order_id=event.fluid_order_id,
-            cart_tokens=(row.cart_token,),
-            updated_at=event.received_at,
-        )
-        for _, event in arrivals
-        if isinstance(event, FluidEvent) and event.fluid_order_id
-    }
-    return [Publication(ORDER_LINKS, order_id, link) for order_id, link in links.items()]
+    heard_at: dict[str, int] = {}
+    for _, event in arrivals:
+        if isinstance(event, FluidEvent) and (order_id := event.fluid_order_id):
+            heard_at[order_id] = max(event.received_at, heard_at.get(order_id, 0))
+    links = (
+        FluidOrder(fluid_order_id=order_id, cart_tokens=(row.cart_token,), updated_at=at)
+        for order_id, at in heard_at.items()
+    )
+    return [Publication(ORDER_LINKS, link.fluid_order_id, link) for link in links]

@@ -93,6 +93,9 @@ class Admin:
 
     def topic_id(self, topic: Topic[Any]) -> str:
         """Differs after the topic, or the whole cluster, is made anew."""
+        cluster = self.metadata()
+        if cluster.controller_id not in cluster.brokers:
+            return str(cluster.cluster_id)  # the in-memory broker cannot describe topics
         name = self._name(topic)
         described = self._client.describe_topics(
             TopicCollection([name]), request_timeout=_TIMEOUT_SECONDS

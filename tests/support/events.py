@@ -1,0 +1,20 @@
+"""Sandbox webhooks as the ingress would type them."""
+
+from itertools import count
+
+from paystream.providers.catalogue import Routes
+from paystream.settings import load_settings
+from paystream.webhooks.source import Delivery
+
+ROUTES = Routes(load_settings({}))
+
+_clock = count(1_772_452_800_000_000, 1000)
+
+
+def parse(webhook, received_at=None, charset=None):
+    source, path = ROUTES.find(webhook.path)
+    return source.parse(Delivery(path, webhook.body, received_at or next(_clock), charset))
+
+
+def event(webhook, received_at=None):
+    return parse(webhook, received_at).event

@@ -1,0 +1,156 @@
+"""The real planner, runner and HTTP client, driven from a test."""
+
+import asyncio
+import time
+from contextlib import asynccontextmanager
+
+from ops.sandbox.bydesign import ByDesign
+from ops.sandbox.host import running_sandbox
+from paystream.carts.fold import fold_cart
+from paystream.carts.store import CartPlanner
+from paystream.carts.story import cart_story
+from paystream.db.migrate import migrate_tables
+from paystream.effects import operator, store
+from paystream.effects.model import Decision, Report
+from paystream.effects.runner import Runner
+from paystream.effects.transitions import RetryPolicy
+from paystream.providers.bydesign.client import ByDesignClient
+from paystream.services import Services
+from paystream.settings import load_settings
+from paystream.waiting import until_available
+from schemas.codec import BUILT_IN
+from schemas.topics import TOPICS
+from sinks import bydesign
+from tests.support.events import event
+
+DECISION = Decision("tester", "checked in the back office")
+
+
+async def until(probe, seconds=30):
+    deadline = time.monotonic() + seconds
+    while True:
+        value = probe()
+        if value := await value if asyncio.iscoroutine(value) else value:
+            return value
+        assert time.monotonic() < deadline, "the condition never held"
+        await asyncio.sleep(0.01)
+
+
+class Rig:
+    def __init__(self, values, sandbox):
+        self.values = values
+        self.sandbox = sandbox
+        self.bydesign = sandbox[ByDesign]
+        self.services = Services(self.settings)
+        self.database = self.services.database
+
+    @property
+    def settings(self):
+        return load_settings(self.values)
+
+    def set(self, **values):
+        self.values = self.values | {name: str(value) for name, value in values.items()}
+
+    async def receive(self, *webhooks):
+        """Each as a partial cart in its own transaction, which is the hardest case for the sink."""
+        for webhook in webhooks:
+            part = event(webhook)
+            cart = fold_cart(part.cart_token, [part])
+
+            async def write(cart=cart):
+                async with self.database.transaction() as session:
+                    await CartPlanner(self.settings).receive(session, [(cart, "moola.carts:1:7")])
+
+            await until_available(write, lambda: False)
+
+    @asynccontextmanager
+    async def runner(self, database=None):
+        settings = self.settings
+        client = ByDesignClient(settings)
+        runner = Runner(
+            database or self.database,
+            bydesign.receiver(settings, client),
+            Services(settings).planners,
+            settings.paystream_lease_seconds,
+        )
+        stopping = asyncio.Event()
+        task = asyncio.create_task(runner.run(stopping))
+        try:
+            yield task
+        finally:
+            stopping.set()
+            runner.wake()
+            await asyncio.wait([task])
+            await client.close()
+        if not task.cancelled():
+            task.result()
+
+    async def settle(self, *webhooks):
+        """Receive, then run until nothing is scheduled for the next ten seconds."""
+        await self.receive(*webhooks)
+        async with self.runner():
+            await until(self.is_quiet)
+
+    async def claim(self, receiver="bydesign", lease=600):
+        """What a runner does before a call. With no report after it, that runner has died."""
+        async with self.database.session() as session:
+            return await store.claim(session, receiver, 100, lease)
+
+    async def report(self, claimed, outcome):
+        planner = self.services.planners[claimed.flow]
+        async with (
+            self.database.transaction() as session,
+            planner.open(session, [claimed.entity]) as book,
+        ):
+            book.record(Report(claimed, outcome), RetryPolicy(0.02, 5))
+
+    async def is_quiet(self):
+        return not await self.sql(
+            "SELECT FROM effects WHERE state = 'in_flight' OR due_at < now() + interval '10 s'"
+        )
+
+    async def sql(self, statement, **parameters):
+        async with self.database.session() as session:
+            return await session.rows(statement, **parameters)
+
+    async def story(self, token="c"):
+        async with self.database.session() as session:
+            return await cart_story(session, self.settings, token)
+
+    async def status(self, token="c"):
+        return (await self.story(token))["status"]
+
+    async def effects(self, *states):
+        async with self.database.session() as session:
+            return await operator.list_effects(session, states)
+
+    async def reviews(self):
+        async with self.database.session() as session:
+            return await operator.list_reviews(session)
+
+    async def decide(self, choice):
+        [review] = await self.reviews()
+        async with self.database.transaction() as session:
+            await operator.decide(session, self.services.planners, review["id"], choice, DECISION)
+
+    async def resolve(self, key, happened):
+        async with self.database.transaction() as session:
+            planners = self.services.planners
+            await operator.resolve(session, planners, key, happened=happened, decision=DECISION)
+
+    async def outbox(self, topic):
+        rows = await self.sql("SELECT value FROM outbox WHERE topic = %(t)s ORDER BY seq", t=topic)
+        return [BUILT_IN.decode(TOPICS[topic].record, row["value"]) for row in rows]
+
+    @property
+    def saved(self):
+        return [save["ReferenceNumber"] for save in self.bydesign.saves]
+
+
+@asynccontextmanager
+async def open_rig(values):
+    with running_sandbox(values) as sandbox:
+        rig = Rig(values | sandbox.settings, sandbox)
+        migrate_tables(rig.settings)
+        async with rig.services:
+            yield rig

@@ -1,0 +1,100 @@
+"""A broker of its own, behind SASL and mutual TLS, that the tests may freeze and kill."""
+
+import signal
+
+import pytest
+
+from ops.local import kafka_jars
+from ops.local.deployment import ROLES, deployment, eventually
+from ops.local.infra import isolated
+from ops.local.kafka import KafkaCluster
+from ops.local.process import free_port
+from tests.support.certificates import issue
+from tests.support.system import new_cart, paid, reaches, saves
+
+
+@pytest.fixture(scope="module")
+def secured(servers, tmp_path_factory):
+    if missing := kafka_jars.missing_tool():
+        pytest.skip(f"needs {missing}")
+    folder = tmp_path_factory.mktemp("secured")
+    authority = issue("authority")
+    broker, client = issue("broker", authority), issue("client", authority)
+    (folder / "ca.pem").write_bytes(authority.certificate_pem)
+    (folder / "broker.pem").write_bytes(broker.key_pem + broker.certificate_pem)
+    (folder / "client.pem").write_bytes(client.certificate_pem)
+    (folder / "client.key").write_bytes(client.key_pem)
+    address = f"127.0.0.1:{free_port()}"
+
+    def secure_listener(plain):
+        return {
+            "listeners": f"{plain['listeners']},SASL_SSL://{address}",
+            "advertised.listeners": f"{plain['advertised.listeners']},SASL_SSL://{address}",
+            "listener.security.protocol.map": (
+                "PLAINTEXT:PLAINTEXT,CONTROLLER:PLAINTEXT,SASL_SSL:SASL_SSL"
+            ),
+            "sasl.enabled.mechanisms": "PLAIN",
+            "listener.name.sasl_ssl.plain.sasl.jaas.config": (
+                'org.apache.kafka.common.security.plain.PlainLoginModule required user_pay="pw";'
+            ),
+            "listener.name.sasl_ssl.ssl.client.auth": "required",
+            "ssl.keystore.type": "PEM",
+            "ssl.keystore.location": "broker.pem",
+            "ssl.truststore.type": "PEM",
+            "ssl.truststore.location": "ca.pem",
+        }
+
+    settings = servers | {
+        "KAFKA_BOOTSTRAP_SERVERS": address,
+        "KAFKA_SECURITY_PROTOCOL": "SASL_SSL",
+        "KAFKA_SASL_USERNAME": "pay",
+        "KAFKA_SASL_PASSWORD": "pw",
+        "KAFKA_SSL_CA_FILE": str(folder / "ca.pem"),
+        "KAFKA_SSL_CERT_FILE": str(folder / "client.pem"),
+        "KAFKA_SSL_KEY_FILE": str(folder / "client.key"),
+        "PAYSTREAM_PUBLISH_TIMEOUT_SECONDS": "2",
+    }
+    cluster = KafkaCluster(folder, extra=secure_listener)
+    cluster.start()
+    try:
+        cluster.wait()
+        with isolated(settings, "") as scratch, deployment(scratch, folder / "roles") as running:
+            running.start(*ROLES)
+            yield running, cluster.nodes[0]
+    finally:
+        cluster.nodes[0].kill()
+
+
+def test_both_client_libraries_work_over_sasl_and_tls(secured):
+    running, _ = secured
+    token, order = new_cart()
+    running.send(*paid(token, order))
+    reaches(running, token)
+
+
+def test_a_wrong_password_is_named(secured):
+    running, _ = secured
+    settings = {"KAFKA_SASL_PASSWORD": "wrong", "PAYSTREAM_STARTUP_WAIT_SECONDS": "0.1"}
+    ingress = running.add("ingress", "locked-out", **settings)
+    assert eventually(lambda: ingress.exit_code)
+    assert "KAFKA_SASL_PASSWORD" in ingress.log.read_text()
+
+
+def test_no_2xx_without_the_brokers_word_and_no_role_dies_of_an_outage(secured):
+    running, broker = secured
+    token, order = new_cart()
+    payment, fluid = paid(token, order)
+    running.send(fluid)
+
+    broker.send(signal.SIGSTOP)
+    frozen = running.post(payment)
+    assert (frozen.status_code, frozen.headers["retry-after"]) == (503, "5")
+    broker.kill()
+    assert running.post(payment._replace(body=b"unusable")).status_code == 503
+    assert not running.roles["ingress"].is_ready()
+
+    broker.start()
+    eventually(lambda: running.post(payment).is_success)
+    reaches(running, token)
+    assert len(saves(running, order)) == 1
+    assert all(running.roles[role].is_running for role in ROLES)
