@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: install demo test lint format pins
+.PHONY: install demo test chaos bench lint format pins
 
 install: .venv/installed
 
@@ -17,6 +17,13 @@ demo: install
 
 test: install
 	$(BIN)/pytest
+
+# ARGS picks runs or measurements, as in `make chaos ARGS=short`.
+chaos: install
+	$(BIN)/python -m ops.chaos $(ARGS)
+
+bench: install
+	$(BIN)/python -m ops.bench $(ARGS)
 
 lint: install
 	$(BIN)/ruff check .

@@ -1,6 +1,5 @@
 """Events as an operator may see them: card and personal data are masked unless asked for."""
 
-import re
 from functools import cache
 from typing import Any
 
@@ -25,10 +24,6 @@ _PRIVATE_IN_BODIES = (
     "phone\\w*",
     "postal_?code",
 )
-_PRIVATE_VALUE = re.compile(
-    rf'("(?:{"|".join(_PRIVATE_IN_BODIES)})"\s*:\s*"?)(?:(?<=")(?:[^"\\]|\\.)+|[0-9]+)',
-    re.IGNORECASE,
-)
 
 
 def readable(event: Event, *, reveal: bool = False) -> dict[str, Any]:
@@ -41,7 +36,7 @@ def readable(event: Event, *, reveal: bool = False) -> dict[str, Any]:
 
 def masked_body(body: bytes) -> str:
     """A webhook's body or an effect's request, less the values of its known private fields."""
-    return blank_values(body, _PRIVATE_VALUE).decode(errors="backslashreplace")
+    return blank_values(body, "|".join(_PRIVATE_IN_BODIES)).decode(errors="backslashreplace")
 
 
 def _show(value: Any, private: set[str], times: set[str], reveal: bool, name: str = "") -> Any:

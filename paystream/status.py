@@ -39,6 +39,7 @@ async def backlog(session: Session) -> dict[str, Any]:
         "outbox": counts["outbox"],
         "needs_operator": {
             "unknown_outcomes": sum(row["need_person"] for row in effects),
+            "calls_turned_away_20_times": sum(row["turned_away"] for row in effects),
             "dead_letters": counts["dead_letters"],
             "reviews": counts["reviews"],
         },

@@ -1,7 +1,9 @@
 """The sinks as a process: the one place where consumers, runners and the outbox are wired."""
 
 import asyncio
+import time
 from collections.abc import Awaitable, Callable
+from contextlib import suppress
 from functools import partial
 
 from paystream import metrics
@@ -11,18 +13,20 @@ from paystream.effects.interfaces import Receiver
 from paystream.effects.runner import Runner
 from paystream.effects.store import backlog_reaches
 from paystream.errors import UnavailableError
+from paystream.kafka.admin import Offsets
 from paystream.outbox import Relay
 from paystream.providers.bydesign import client as bydesign_client
 from paystream.services import Services
 from paystream.serving import Role
 from paystream.settings import Settings
 from paystream.status import backlog, consumer_lag
-from paystream.waiting import repeat
-from schemas.topics import TOPICS
+from paystream.waiting import repeat, wait_for_event
+from schemas.topics import READERS, TOPICS
 from sinks import bydesign
 from sinks.consumer import Sink, SinkConsumer
 
 _GAUGE_SECONDS = 10
+_CATCH_UP_SECONDS = 300
 
 
 class Sinks(Role):
@@ -48,7 +52,7 @@ class Sinks(Role):
                 "bydesign",
                 bydesign.CartWriter(self.settings),
                 on_written=runner.wake,
-                is_backed_up=lambda: self._backed_up["bydesign"],
+                is_backed_up=lambda: self._backed_up.get("bydesign", False),
             )
         )
         self._add_sink(Sink(INDEXER, index_letters))
@@ -78,9 +82,29 @@ class Sinks(Role):
     def _add_runner(self, receiver: Receiver) -> Runner:
         services, lease = self._services, self.settings.paystream_lease_seconds
         runner = Runner(services.database, receiver, services.planners, lease, self._relay.wake)
-        self._backed_up[receiver.name] = False
-        self._jobs.append(runner.run)
+
+        async def run(stopping: asyncio.Event) -> None:
+            if receiver.name in READERS:
+                await self._catch_up(receiver.name, stopping)
+            self._backed_up[receiver.name] = False
+            await runner.run(stopping)
+
+        self._jobs.append(run)
         return runner
+
+    async def _catch_up(self, consumer: str, stopping: asyncio.Event) -> None:
+        """Read what came while we were away before making a call: it may cancel that call."""
+        admin = self._services.admin
+        ends: Offsets = {}
+        deadline = time.monotonic() + _CATCH_UP_SECONDS
+        while time.monotonic() < deadline and not stopping.is_set():
+            with suppress(UnavailableError):
+                partitions = await asyncio.to_thread(admin.partitions, READERS[consumer])
+                ends = ends or await asyncio.to_thread(admin.ends, partitions)
+                reached = await asyncio.to_thread(admin.committed, consumer, partitions)
+                if all(reached[place] >= end for place, end in ends.items()):
+                    return
+            await wait_for_event(stopping, 0.2)
 
     def _add_sink(self, sink: Sink) -> None:
         consumer = SinkConsumer(self.settings, self._services.database, self._services.codec, sink)
@@ -90,7 +114,7 @@ class Sinks(Role):
     async def _check_backlogs(self) -> None:
         limit = self.settings.paystream_max_backlog
         async with self._services.database.session() as session:
-            for receiver in self._backed_up:
+            for receiver in list(self._backed_up):
                 self._backed_up[receiver] = await backlog_reaches(session, receiver, limit)
 
     async def _update_gauges(self) -> None:

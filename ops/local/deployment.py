@@ -100,11 +100,13 @@ def deployment(given: Mapping[str, str], folder: Path) -> Iterator[Deployment]:
             stop_all(running.roles.values())
 
 
-def eventually(probe: Callable[[], T | None], seconds: float = 60, what: str = "") -> T:
+def eventually(
+    probe: Callable[[], T | None], seconds: float = 60, what: str = "", every: float = 0.03
+) -> T:
     """Wait for a condition, and return its first truthy value."""
     deadline = time.monotonic() + seconds
     while not (value := probe()):
         if time.monotonic() > deadline:
             raise TimeoutError(f"waited {seconds:g} s for {what or 'a condition'}")
-        time.sleep(0.03)
+        time.sleep(every)
     return value

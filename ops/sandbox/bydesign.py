@@ -38,6 +38,10 @@ class ByDesign(Provider):
     def state(self) -> object:
         return {"saves": self.saves, "posted": list(self.posted)}
 
+    def forget(self) -> None:
+        for held in (self.calls, self.saves, self.by_order, self.posted):
+            held.clear()
+
     def save(self, request: Request) -> Answer:
         return self._store(request, request.json())
 

@@ -13,6 +13,7 @@ from msgspec.structs import replace
 
 from paystream.money import exponent_of
 from schemas.events import (
+    MAX_AMOUNT_MINOR,
     Address,
     Cart,
     FluidEvent,
@@ -104,7 +105,8 @@ def _derive(
         for line in payment.lines:
             exponent_of(line.currency)
             lines[line.id] = _merge_line(lines[line.id], line) if line.id in lines else line
-    kyc: str | None = latest(payments, "kyc_status") or latest(cards, "kyc_status")
+    # A card event only fills a blank, so among cards the oldest word stands.
+    kyc: str | None = latest(payments, "kyc_status") or latest(cards[::-1], "kyc_status")
     order_ids = tuple(dict.fromkeys(o.bydesign_order_id for o in orders if o.bydesign_order_id))
     payable = any(line.status != "DECLINED" for line in lines.values())
     return Cart(
@@ -129,7 +131,7 @@ def _merge_line(older: PaymentLine, newer: PaymentLine) -> PaymentLine:
         scaled, lost = divmod(
             amount * 10 ** exponent_of(named.currency), 10 ** exponent_of(priced.currency)
         )
-        amount, named = (amount, priced) if lost else (scaled, named)
+        amount, named = (amount, priced) if lost or scaled > MAX_AMOUNT_MINOR else (scaled, named)
     return PaymentLine(
         id=newer.id,
         type=newer.type or older.type,

@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from paystream.carts.fold import fold_cart, fold_order
-from paystream.errors import UnusableError
+from paystream.errors import UnusableError, describe
 from paystream.kafka.record import Record
 from schemas.codec import Codec, UndecodableError
 from schemas.events import Cart, DeadLetter, FluidEvent, FluidOrder
@@ -53,7 +53,7 @@ def join(records: Iterable[Record], read: ReadRow, codec: Codec) -> Step:
         row = _stored(table, read(table, key.encode()), codec)
         try:
             row, value = _fold(table, key, row, [event for _, event in arrivals], codec)
-        except UnusableError:
+        except Exception:  # whatever the cause, one event must not block its partition
             row, value = _fold_one_by_one(table, key, row, arrivals, codec, step)
         if value is not None:
             # Written even if nothing changed: the last write of it may never have been read.
@@ -104,8 +104,8 @@ def _fold_one_by_one(
     for record, event in arrivals:
         try:
             row, value = _fold(table, key, row, [event], codec)
-        except UnusableError as error:
-            step.dead_letters.append(record.dead_letter(CONSUMER, str(error)))
+        except Exception as error:
+            step.dead_letters.append(record.dead_letter(CONSUMER, describe(error)))
     return row, value
 
 

@@ -18,6 +18,7 @@ from schemas.events import Cart, PaymentEvent, PaymentKind, PaymentLine
 
 FLOW = "carts"
 _PREFIX = "cart:"
+_IF_LEFT = "if you leave it, an order that is not yet posted is yours to post"
 
 Status = Literal[
     "pending", "kyc_pending", "kyc_declined", "matched", "recording", "recorded", "failed"
@@ -85,6 +86,10 @@ class _Plan:
             self._ask(("kyc", cart.kyc_status), reason, ("noted",))
         if order_id and may_call and payable and all(postable):
             self._want(bydesign.post_key(order_id), bydesign.POST, bydesign.post_request(order_id))
+        elif order_id:
+            # Settling an unknown Post sends it again, which would release the order.
+            reason = "the Post got no clear answer, and the cart has changed since"
+            self.book.leave_to_a_person(self.entity, bydesign.post_key(order_id), reason)
         self.book.keep_only(self.entity, self.wanted, "the cart changed before it was sent")
 
         progress.status = self._status(
@@ -140,7 +145,7 @@ class _Plan:
     def _is_in_time(self, line: PaymentLine) -> bool:
         if not self.was_recorded:
             return True
-        reason = f"line {line.id} became payable after the cart was recorded"
+        reason = f"line {line.id} became payable after the cart was recorded; {_IF_LEFT}"
         return self._ask(("late", line.id), reason, ("save", "leave")).choice == "save"
 
     def _saved_line(self, line: PaymentLine, terms: Terms | None, saved: Terms) -> bool:
@@ -148,7 +153,7 @@ class _Plan:
             self._announce(line, "completed", _saved_minor(saved, line))
         if terms != saved:
             now = terms or "declined"
-            reason = f"line {line.id} was saved as {saved}, and Moola now says {now}"
+            reason = f"line {line.id} was saved as {saved}, and Moola now says {now}; {_IF_LEFT}"
             review = self._ask(("changed", line.id, str(now)), reason, ("corrected", "leave"))
             if review.choice != "corrected":
                 return False

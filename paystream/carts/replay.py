@@ -114,11 +114,11 @@ async def _hand_on(
                 *(Publication(ORDER_LINKS, order.fluid_order_id, order) for order in orders),
             ]
         )
-        return
     while True:
         try:
             async with services.database.transaction() as session:
-                await CartPlanner(services.settings).receive(session, [(c, None) for c in carts])
+                planner = CartPlanner(services.settings)
+                await planner.receive(session, [(cart, None) for cart in carts], replan=True)
                 await keep_unlinked_orders(session, orders)
             return
         except ConflictError:

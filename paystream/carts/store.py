@@ -14,10 +14,11 @@ from paystream.carts.plan import Progress, Rules, Status, entity_of, plan_cart, 
 from paystream.db.database import Session, as_json
 from paystream.effects.book import Book
 from paystream.effects.store import load_book, save_book
+from paystream.outbox import add_to_outbox
 from paystream.settings import Settings
 from schemas.codec import BUILT_IN
 from schemas.events import Cart, FluidOrder
-from schemas.topics import PAYMENT_EVENTS, Publication
+from schemas.topics import ORDER_LINKS, PAYMENT_EVENTS, Publication
 
 _SELECT = """
     SELECT cart_token, status, cart, announced, origin FROM carts
@@ -69,14 +70,18 @@ class CartPlanner:
         yield book
         await self._plan_and_save(session, rows.values(), book)
 
-    async def receive(self, session: Session, carts: Sequence[tuple[Cart, str | None]]) -> Book:
-        """Merge carts, each with the position of its record, and plan what follows."""
+    async def receive(
+        self, session: Session, carts: Sequence[tuple[Cart, str | None]], *, replan: bool = False
+    ) -> None:
+        """Merge carts, each with the position of its record, and plan what follows.
+
+        A cart that brings nothing new is planned again only with `replan`.
+        """
         rows = await _merged(session, carts, lock=True)
-        changed = [row for row in rows if row.cart_changed]
+        changed = [row for row in rows if row.cart_changed or replan]
         known = [entity_of(row.cart.cart_token) for row in changed if not row.is_new]
         book = await load_book(session, known)
         await self._plan_and_save(session, changed, book)
-        return book
 
     async def preview(
         self, session: Session, carts: Sequence[Cart]
@@ -134,6 +139,16 @@ async def keep_unlinked_orders(session: Session, orders: Iterable[FluidOrder]) -
         "SELECT fluid_order FROM fluid_orders WHERE fluid_order_id = ANY(%(ids)s) FOR UPDATE",
         ids=list(parts),
     )
+    # The join forgets an idle link. If it is missing one that a cart's row has, remind it.
+    links = [
+        FluidOrder(fluid_order_id=row["fluid_order_id"], cart_tokens=(row["token"],), updated_at=0)
+        for row in await session.rows(
+            """SELECT fluid_order_id, cart_token AS token FROM carts
+               WHERE fluid_order_id = ANY(%(ids)s)""",
+            ids=[order.fluid_order_id for order in orders if not order.cart_tokens],
+        )
+    ]
+    await add_to_outbox(session, (Publication(ORDER_LINKS, it.fluid_order_id, it) for it in links))
     for order in (*orders, *(BUILT_IN.decode(FluidOrder, row["fluid_order"]) for row in stored)):
         parts[order.fluid_order_id].append(order)
     merged = [fold_order(order_id, parts[order_id]) for order_id in sorted(parts)]

@@ -13,8 +13,7 @@ from paystream.money import to_major
 from paystream.providers.bydesign.requests import SAVE, post_key, save_key
 from paystream.settings import Settings
 from paystream.times import to_datetime
-from schemas.codec import BUILT_IN
-from schemas.events import Cart, FluidOrder
+from schemas.events import Cart
 
 
 async def cart_story(session: Session, settings: Settings, token: str) -> dict[str, Any]:
@@ -60,19 +59,9 @@ async def cart_story(session: Session, settings: Settings, token: str) -> dict[s
 
 async def unlinked_orders(session: Session) -> list[dict[str, Any]]:
     """Orders that wait for a checkout response, or a webhook, to name their cart."""
-    rows = await session.rows(
-        """SELECT o.fluid_order, o.created_at,
-                  ARRAY(SELECT cart FROM carts c WHERE c.fluid_order_id = o.fluid_order_id) AS carts
-           FROM fluid_orders o WHERE NOT linked ORDER BY created_at"""
+    return await session.rows(
+        "SELECT fluid_order_id, created_at AS since FROM fluid_orders WHERE NOT linked ORDER BY 2"
     )
-    waiting = []
-    for row in rows:
-        order = BUILT_IN.decode(FluidOrder, row["fluid_order"])
-        named = {event.bydesign_order_id for event in order.events} - {None}
-        # A resend that comes after the link expired has nothing to add to its cart.
-        if not any(named <= set(BUILT_IN.decode(Cart, c).bydesign_order_ids) for c in row["carts"]):
-            waiting.append({"fluid_order_id": order.fluid_order_id, "since": row["created_at"]})
-    return waiting
 
 
 def _effect(effect: Effect | None) -> dict[str, Any] | None:

@@ -86,6 +86,12 @@ class Book:
                 self.put(replace(effect, state="cancelled", due_in=None, reason=reason))
                 self.journal.append(Entry(entity, effect.key, "cancelled", reason))
 
+    def leave_to_a_person(self, entity: str, key: str, reason: str) -> None:
+        """Stop settling an unknown by machine."""
+        effect = self._effects[entity].get(key)
+        if effect and effect.state == "unknown" and effect.due_in is not None:
+            self.put(replace(effect, due_in=None, reason=reason))
+
     def ask(
         self, flow: str, entity: str, matter: object, reason: str, choices: tuple[str, ...]
     ) -> Review:

@@ -25,8 +25,8 @@ class Handler(Protocol):
         """Find out what became of a call whose outcome is unknown.
 
         Look it up, or resend it if a repeat is harmless. Return Done; Refused if it certainly did
-        not happen, which lets it be sent again; Unavailable to be asked again at no cost; or
-        Unknown, which goes to a person after a few tries.
+        not happen, which lets it be sent again; Unavailable if the receiver gave no answer; or
+        Unknown. The last two are asked again a few times, and then go to a person.
         """
 
 

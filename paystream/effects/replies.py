@@ -10,12 +10,16 @@ class Reply(NamedTuple):
     body: bytes
     retry_after: float | None = None
 
+    @property
+    def is_success(self) -> bool:
+        return 200 <= self.status < 300
+
 
 def turned_away(receiver: str, reply: Reply) -> Unavailable | None:
     """The request was stopped at the door, through no fault of its own."""
     if reply.status in (401, 403):
         return Unavailable(f"{receiver} refused our credentials (HTTP {reply.status})")
-    if reply.status in (408, 429):
+    if reply.status == 429:
         return Unavailable(f"{receiver} is busy (HTTP {reply.status})", reply.retry_after)
     return None
 

@@ -15,6 +15,7 @@ from msgspec.structs import replace
 from paystream.effects.model import Done, Effect, Refused, Report, Unavailable, Unknown
 
 MAX_LOOKUPS = 5
+MAX_UNANSWERED_LOOKUPS = 9
 MAX_BACKOFF_SECONDS = 3600.0
 _MAX_OUTAGE_BACKOFF_SECONDS = 30.0
 _FIRST_LOOKUP_SECONDS = 5.0
@@ -65,12 +66,12 @@ def _refused(effect: Effect, reason: str, policy: RetryPolicy) -> Effect:
 
 
 def _still_unknown(effect: Effect, outcome: Unavailable | Unknown, policy: RetryPolicy) -> Effect:
-    if isinstance(outcome, Unavailable):
-        wait = max(_outage_backoff(effect, outcome, policy), policy.base_seconds)
-        return replace(effect, due_in=wait, reason=outcome.reason)
     lookups = effect.lookups + 1
-    exhausted = outcome.needs_person or lookups >= MAX_LOOKUPS
-    due_in = None if exhausted else _backoff(effect, policy.base_seconds, lookups)
+    due_in: float | None = _backoff(effect, policy.base_seconds, lookups)
+    if isinstance(outcome, Unavailable):
+        due_in = due_in if lookups < MAX_UNANSWERED_LOOKUPS else None
+    elif outcome.needs_person or lookups >= MAX_LOOKUPS:
+        due_in = None
     return replace(effect, due_in=due_in, lookups=lookups, reason=outcome.reason)
 
 

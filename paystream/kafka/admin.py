@@ -5,17 +5,19 @@ from collections.abc import Callable, Iterable
 from typing import Any, TypeVar
 
 from confluent_kafka import (
-    ConsumerGroupTopicPartitions,
+    OFFSET_BEGINNING,
+    OFFSET_END,
+    Consumer,
     KafkaError,
     KafkaException,
     TopicCollection,
     TopicPartition,
 )
-from confluent_kafka.admin import AdminClient, ClusterMetadata, OffsetSpec
+from confluent_kafka.admin import AdminClient, ClusterMetadata
 from confluent_kafka.cimpl import NewTopic
 
 from paystream.errors import SetupError, UnavailableError
-from paystream.kafka.config import client_config, group_name, topic_name
+from paystream.kafka.config import client_config, consumer_config, topic_name
 from paystream.settings import Settings
 from schemas.events import DeadLetter
 from schemas.topics import (
@@ -28,6 +30,8 @@ from schemas.topics import (
 )
 
 Client = TypeVar("Client")
+Offsets = dict[tuple[str, int], int]
+"""By topic name and partition."""
 
 _TIMEOUT_SECONDS = 5
 _DAY_MS = 86_400_000
@@ -43,6 +47,7 @@ def new_client(kind: Callable[[dict[str, Any]], Client], config: dict[str, Any])
 class Admin:
     def __init__(self, settings: Settings) -> None:
         self._settings = settings
+        self._consumers: dict[str, Consumer] = {}
         self._refusal: str | None = None
         config = client_config(settings) | {"error_cb": self._note_error, "log_level": 0}
         self._client = new_client(AdminClient, config)
@@ -51,7 +56,7 @@ class Admin:
         try:
             return self._client.list_topics(timeout=timeout)
         except KafkaException as error:
-            self._client.poll(0)
+            self._client.poll(0)  # runs `_note_error`
             if self._refusal:
                 raise UnavailableError(self._refusal) from None
             raise _unavailable(error) from None
@@ -61,7 +66,7 @@ class Admin:
         cluster = self.metadata()
         replicas = self._settings.kafka_replication_factor or min(3, len(cluster.brokers))
         if replicas > len(cluster.brokers):
-            raise SetupError(
+            raise UnavailableError(  # the others may still be starting
                 f"KAFKA_REPLICATION_FACTOR is {replicas}, but {len(cluster.brokers)} brokers are up"
             )
         wanted = [self._new_topic(topic, replicas) for topic in self._missing(cluster)]
@@ -110,33 +115,46 @@ class Admin:
             raise SetupError(f"missing topics ({', '.join(missing)}): run `paystream migrate`")
         return [TopicPartition(name, n) for name in names for n in sorted(known[name].partitions)]
 
-    def offsets(
-        self, partitions: list[TopicPartition], spec: OffsetSpec
-    ) -> dict[tuple[str, int], int]:
-        answers = self._client.list_offsets(
-            dict.fromkeys(partitions, spec), request_timeout=_TIMEOUT_SECONDS
-        )
-        return {(tp.topic, tp.partition): _result(answer).offset for tp, answer in answers.items()}
+    def offsets_at(self, partitions: list[TopicPartition], timestamp_ms: int) -> Offsets:
+        """The first offsets at or after a time. Negative where there is none."""
+        asked = [TopicPartition(tp.topic, tp.partition, timestamp_ms) for tp in partitions]
+        return self._ask("reader", lambda it: it.offsets_for_times(asked, _TIMEOUT_SECONDS))
 
-    def committed(
-        self, consumer: str, partitions: list[TopicPartition]
-    ) -> dict[tuple[str, int], int]:
+    def beginnings(self, partitions: list[TopicPartition]) -> Offsets:
+        return self.offsets_at(partitions, OFFSET_BEGINNING)
+
+    def ends(self, partitions: list[TopicPartition]) -> Offsets:
+        return self.offsets_at(partitions, OFFSET_END)
+
+    def committed(self, consumer: str, partitions: list[TopicPartition]) -> Offsets:
         """Where a consumer would start: its committed offset, else the first record."""
-        group = group_name(self._settings, consumer)
-        answers = self._client.list_consumer_group_offsets(
-            [ConsumerGroupTopicPartitions(group, partitions)], request_timeout=_TIMEOUT_SECONDS
-        )
-        first = self.offsets(partitions, OffsetSpec.earliest())
-        return {
-            (tp.topic, tp.partition): max(tp.offset, first[tp.topic, tp.partition])
-            for tp in _result(answers[group]).topic_partitions
-        }
+        found = self._ask(consumer, lambda it: it.committed(partitions, _TIMEOUT_SECONDS))
+        first = self.beginnings(partitions)
+        return {place: max(offset, first[place]) for place, offset in found.items()}
 
     def lag(self, consumer: str, topics: Iterable[Topic[Any]]) -> int:
         partitions = self.partitions(topics)
         committed = self.committed(consumer, partitions)
-        ends = self.offsets(partitions, OffsetSpec.latest())
+        ends = self.ends(partitions)
         return sum(max(0, end - committed[place]) for place, end in ends.items())
+
+    def _ask(self, group: str, question: Callable[[Consumer], list[TopicPartition]]) -> Offsets:
+        # Through a consumer that never joins its group. The admin client's offset calls crash
+        # the process (librdkafka 2.16) when a coordinator or a leader moves meanwhile.
+        if group not in self._consumers:
+            config = consumer_config(self._settings, group)
+            quiet = {"enable.auto.commit": False, "log_level": 0}
+            self._consumers[group] = new_client(Consumer, config | quiet)
+        try:
+            answers = question(self._consumers[group])
+            for answer in answers:
+                if answer.error:
+                    raise KafkaException(answer.error)
+        except KafkaException as error:
+            raise _unavailable(error) from None
+        finally:
+            self._consumers[group].consume(100, 0)  # empties its queue of connection errors
+        return {(answer.topic, answer.partition): answer.offset for answer in answers}
 
     def _name(self, topic: Topic[Any]) -> str:
         return topic_name(self._settings, topic)

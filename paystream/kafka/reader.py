@@ -6,10 +6,9 @@ from datetime import datetime
 from typing import Any, Literal, NamedTuple
 
 from confluent_kafka import Consumer, KafkaError, Message, TopicPartition
-from confluent_kafka.admin import OffsetSpec
 
 from paystream.errors import UnavailableError
-from paystream.kafka.admin import Admin, new_client
+from paystream.kafka.admin import Admin, Offsets, new_client
 from paystream.kafka.config import consumer_config
 from paystream.kafka.record import Record
 from paystream.settings import Settings
@@ -33,7 +32,7 @@ def read_log(
     """Records from `start` to where the topics end now or, with `follow`, for ever."""
     admin = Admin(settings)
     partitions = admin.partitions(topics)
-    ends = admin.offsets(partitions, OffsetSpec.latest())
+    ends = admin.ends(partitions)
     starts = _start_offsets(admin, partitions, start, ends)
     unread = {place for place, end in ends.items() if follow or starts[place] < end}
     if not unread:
@@ -85,16 +84,15 @@ def to_record(settings: Settings, message: Message) -> Record:
 
 
 def _start_offsets(
-    admin: Admin, partitions: list[TopicPartition], start: Start, ends: dict[tuple[str, int], int]
-) -> dict[tuple[str, int], int]:
+    admin: Admin, partitions: list[TopicPartition], start: Start, ends: Offsets
+) -> Offsets:
     if start == "latest":
         return ends
     if isinstance(start, Committed):
         return admin.committed(start.consumer, partitions)
     if isinstance(start, datetime):
-        spec = OffsetSpec.for_timestamp(max(0, int(start.timestamp() * 1000)))
-        found = admin.offsets(partitions, spec)
+        found = admin.offsets_at(partitions, max(0, int(start.timestamp() * 1000)))
         return {place: offset if offset >= 0 else ends[place] for place, offset in found.items()}
-    first = admin.offsets(partitions, OffsetSpec.earliest())
+    first = admin.beginnings(partitions)
     at_least = start if isinstance(start, int) else 0
     return {place: max(offset, at_least) for place, offset in first.items()}

@@ -15,12 +15,7 @@ MAX_DEPTH = 32
 
 _DECODER = msgspec.json.Decoder(float_hook=Decimal)
 _TOO_DEEP = f"the JSON is nested more than {MAX_DEPTH} levels deep"
-_CREDENTIALS = re.compile(
-    r'((?:(?:auth|authentication|verification|access|refresh|api)_?(?:token|key)|secret|password)"'
-    r'\s*:\s*")(?:[^"\\]|\\.)*',
-    re.IGNORECASE,
-)
-_CREDENTIAL_ENDINGS = (b'token"', b'key"', b'secret"', b'password"', b"\0")
+_CREDENTIAL_ENDINGS = (b'key"', b'secret"', b'password"', b'cvv"', b'cvc"', b'card_number"')
 
 
 def read_json(body: bytes, charset: str | None = None) -> Any:
@@ -40,19 +35,27 @@ def read_json(body: bytes, charset: str | None = None) -> Any:
 
 
 def without_credentials(body: bytes) -> bytes:
-    """Blank the API keys that some bodies carry, such as Fluid's `droplet.installed`."""
+    """Blank API tokens, as in Fluid's `droplet.installed`, and any card number or CVV."""
     lowered = body.lower()
-    if not any(ending in lowered for ending in _CREDENTIAL_ENDINGS):
+    is_plainly_clean = (
+        lowered.count(b'token"') == lowered.count(b'cart_token"')
+        and not any(ending in lowered for ending in _CREDENTIAL_ENDINGS)
+        and b'cardnumber"' not in lowered
+        and b"\0" not in body  # UTF-16 and UTF-32 hide the words
+    )
+    if is_plainly_clean:
         return body
-    return blank_values(body, _CREDENTIALS)
+    names = r"(?!cart_?token\")[\w-]{0,40}(?:token|api_?key|secret|password|cvv|cvc|card_?number)"
+    return blank_values(body, names)
 
 
-def blank_values(body: bytes, pattern: re.Pattern[str]) -> bytes:
-    """Replace what follows the pattern's first group. The body need not be valid JSON."""
+def blank_values(body: bytes, names: str) -> bytes:
+    """Replace the text or number under each key that matches. The body need not be valid JSON."""
     encoding: str = json.detect_encoding(body)
     if encoding.startswith("utf-8"):
         encoding = "latin-1"  # maps every byte to itself, so damaged text survives too
-    text, found = pattern.subn(r"\1[redacted]", body.decode(encoding, "replace"))
+    pattern = rf'("(?:{names})"\s*:\s*)(?:"(?:[^"\\]|\\.)*"?|[0-9]+)'
+    text, found = re.subn(pattern, r'\1"[redacted]"', body.decode(encoding, "replace"), flags=re.I)
     return text.encode(encoding) if found else body
 
 

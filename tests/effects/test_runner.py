@@ -6,7 +6,7 @@ import pytest
 
 from ops.sandbox.server import Fault
 from ops.sandbox.webhooks import line, p2m, synced
-from paystream.effects.model import Done, Unavailable
+from paystream.effects.model import Done, Unavailable, Unknown
 from paystream.errors import OperatorError
 from tests.support.rig import until
 
@@ -227,3 +227,20 @@ async def test_concurrent_claims_never_share_an_effect(rig):
     assert sorted(e.entity for claim in claims for e in claim) == sorted(
         f"cart:c{n}" for n in range(1, 31)
     )
+
+
+async def test_an_unknown_post_is_not_sent_again_after_a_decline(rig):
+    await rig.receive(*CART)
+    await rig.report((await rig.claim())[0], Done("1"))
+    await rig.report((await rig.claim())[0], Unknown("503"))
+    await rig.settle(p2m("c", kyc="DECLINE"))
+    [unknown] = await rig.effects("unknown")
+    assert (unknown["needs_person"], rig.bydesign.calls) == (True, [])
+
+
+async def test_a_listing_that_never_answers_ends_with_a_person(rig):
+    rig.set(PAYSTREAM_RETRY_BASE_SECONDS=0.001)
+    rig.bydesign.faults = [Fault(status=500)]
+    await rig.settle(*CART)
+    [unknown] = await rig.effects("unknown")
+    assert (unknown["needs_person"], len(rig.bydesign.calls_to("save"))) == (True, 1)

@@ -111,12 +111,29 @@ def test_any_tender_gets_a_label(kind, label):
         (200, "<html>", Unknown),
         (200, '{"Result":{"ID":0}}', Unknown),
         (302, "", Unknown),
+        (408, "", Unknown),
+        (409, "", Unknown),
         (500, '{"IsSuccessful":false}', Unknown),
         (503, "", Unknown),
     ],
 )
 def test_what_a_save_reply_means(status, body, outcome):
     assert isinstance(replies.save_outcome(Reply(status, body.encode()), CARD_SAVE), outcome)
+
+
+@pytest.mark.parametrize(
+    ("body", "outcome"),
+    [
+        ("", Done),
+        ('{"IsSuccessful":true}', Done),
+        ('{"IsSuccessful":false,"Result":{"ID":false}}', Refused),
+        ("<html>Sign in</html>", Unknown),
+        ("false", Unknown),
+        ('{"IsSuccessful":fal', Unknown),
+    ],
+)
+def test_what_a_200_to_a_post_means(body, outcome):
+    assert isinstance(replies.post_outcome(Reply(200, body.encode())), outcome)
 
 
 def test_a_refusal_that_quotes_the_card_is_scrubbed():
@@ -134,6 +151,8 @@ def test_a_refusal_that_quotes_the_card_is_scrubbed():
         ({"Detail9": "L2", "Amount": 64.5}, False),
         ({"Detail9": "L", "Amount": 1}, False),
         ({"Detail9": "L", "Amount": 64.5, "OrderID": 5}, False),
+        ({"Detail9": "L", "Amount": 64.5, "StatusTypeID": 18}, False),
+        ({"Detail9": "L", "Amount": 64.5, "ReferenceNumber": "other"}, False),
         ({"Detail21": "NULF-CT:c", "Amount": 64.5}, False),
         ({"Detail9": "L", "Amount": {"odd": 1}}, False),
     ],

@@ -107,6 +107,13 @@ def test_a_card_event_only_fills_a_blank_kyc():
     approving_card = card("c", "L", kycStatus="APPROVE")
     assert folded(p2m("c", kyc="REVIEW"), approving_card).kyc_status == "REVIEW"
     assert folded(approving_card, p2m("c", kyc=None)).kyc_status == "APPROVE"
+    assert folded(card("c", "K", kycStatus="DECLINE"), approving_card).kyc_status == "DECLINE"
+
+
+def test_a_change_of_currency_cannot_overflow_an_amount():
+    huge = p2m("c", line("L", "1" + "0" * 15) | {"currency": "JPY"})
+    cart = folded(huge, p2m("c", {"id": "L", "currency": "CLF"}))
+    assert BUILT_IN.decode(Cart, BUILT_IN.encode(cart)).lines[0].currency == "JPY"
 
 
 def test_two_addresses_are_never_mixed():

@@ -133,7 +133,12 @@ def test_other_kinds_are_kept_as_unhandled(webhook):
 def test_credentials_in_a_body_are_not_kept(encoding):
     body = {
         "event": "installed",
-        "company": {"authentication_token": "s3cret", "webhook_verification_token": 's3"cret'},
+        "company": {
+            "authentication_token": 's3"cret',
+            "token": "t",
+            "cardNumber": 4111,
+            "CVV": "1",
+        },
         "cart_token": "kept",
     }
     kept = event(Webhook(FLUID_PATH, json.dumps(body).encode(encoding))).raw_body

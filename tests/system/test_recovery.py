@@ -17,7 +17,7 @@ from ops.sandbox.webhooks import line, p2m, synced
 from paystream.kafka.admin import Admin
 from paystream.kafka.config import client_config, group_name, topic_name
 from paystream.settings import load_settings
-from schemas.topics import MOOLA_CARTS, MOOLA_P2M, READERS
+from schemas.topics import FLUID_ORDERS, MOOLA_CARTS, MOOLA_P2M, READERS
 from tests.support.system import (
     caught_up,
     events,
@@ -136,6 +136,13 @@ def test_a_dry_run_previews_and_a_replay_of_one_cart_does_only_that(own):
     assert own.ask("replay", "bydesign", "--cart", first[0])["counts"] == {"new": 1}
     assert (own.cart(first[0])["status"], own.cart(second[0])) == ("matched", {})
 
+    # That Save is due. The sinks come back to a decline, and read it before they send anything.
+    own.send(p2m(first[0], kyc="DECLINE"))
+    caught_up(own, "streams")
+    own.start("sinks")
+    reaches(own, second[0])
+    assert own.cart(first[0])["status"] == "kyc_declined"
+
 
 def test_an_expired_cart_leaves_the_table_and_late_events_are_still_safe(own):
     own.settings["PAYSTREAM_CART_RETENTION_SECONDS"] = "0.5"
@@ -144,17 +151,21 @@ def test_an_expired_cart_leaves_the_table_and_late_events_are_still_safe(own):
     own.send(*paid(*finished), paid(*half)[0], paid(*declined)[0], p2m(declined[0], kyc="DECLINE"))
     own.send(synced(None, 5, id="orphan"))
 
-    def is_empty():
-        last = {record.key: record.value for record in records(own, MOOLA_CARTS)}
-        return len(last) == 3 and not any(last.values())
+    def latest_values(table):
+        return {record.key: record.value for record in records(own, table)}
 
-    eventually(is_empty)
+    eventually(lambda: list(latest_values(MOOLA_CARTS).values()) == [None] * 3)
     own.send(*paid(*finished), *paid(*declined), paid(*half)[1])
     own.send(synced("adopter", None, id="orphan"), p2m("adopter", line("L")))
     for token in (half[0], "adopter"):
         reaches(own, token)
     caught_up(own)
     assert own.cart(declined[0])["status"] == "kyc_declined"
+
+    eventually(lambda: not latest_values(FLUID_ORDERS)[f"fluid-{finished[0]}".encode()])
+    own.send(synced(None, 6, id=f"fluid-{finished[0]}"))
+    [conflict] = eventually(lambda: own.cart(finished[0])["reviews"])
+    assert "different ByDesign orders" in conflict["reason"]
     assert sorted(s["OrderID"] for s in own.sandbox[ByDesign].saves) == [5, finished[1], half[1]]
 
 

@@ -9,34 +9,39 @@ from paystream.effects.replies import Reply, excerpt, turned_away
 from paystream.errors import UnusableError
 from paystream.providers.bydesign.requests import PRIVATE_FIELDS
 from paystream.webhooks.body import read_json
-from paystream.webhooks.fields import Fields
 
 _ALREADY_POSTED = re.compile(r"already\s+(?:been\s+)?posted", re.IGNORECASE)
 _DETAIL = re.compile(r"detail([0-9]+)", re.IGNORECASE)
+
+_Levels = tuple[dict[str, Any], dict[str, Any]]
+"""The top of a body and its Result, with keys in lower case."""
 
 
 def save_outcome(reply: Reply, request: str) -> Outcome:
     if reply.status in (404, 405):
         # A Save for an unknown order gets 400, so this is a wrong address, not a wrong cart.
         return Unavailable(f"ByDesign answered {reply.status}: check BY_DESIGN_API_URL")
-    if outcome := _by_status(reply, request):
-        return outcome
-    flags, payment_id = _verdict(reply)
-    if False in flags:
-        return _refusal(reply, request)  # despite the 200, and even with an ID
-    if flags or payment_id:
+    if outage := turned_away("ByDesign", reply):
+        return outage
+    flags = _flags(levels := _levels(reply))
+    if reply.status == 400 or (False in flags and reply.status < 500):
+        return _refusal(reply, request)  # even inside a 200, and even with an ID
+    payment_id = _payment_id(levels)
+    if reply.is_success and (flags or payment_id):
         return Done(payment_id)
-    return Unknown(f"ByDesign answered {reply.status} with a body that says neither yes nor no")
+    return _unclear(reply)
 
 
 def post_outcome(reply: Reply) -> Outcome:
-    outcome = _by_status(reply, "{}")
-    if outcome is None:
-        flags, _ = _verdict(reply)
-        outcome = _refusal(reply, "{}") if False in flags else Done()
-    if isinstance(outcome, Refused) and _ALREADY_POSTED.search(outcome.reason):
-        return Done("already posted")
-    return outcome
+    if outage := turned_away("ByDesign", reply):
+        return outage
+    flags = _flags(_levels(reply))
+    if 400 <= reply.status < 500 or (False in flags and reply.is_success):
+        refusal = _refusal(reply, "{}")
+        return Done("already posted") if _ALREADY_POSTED.search(refusal.reason) else refusal
+    if reply.is_success and (flags or reply.body.strip() in (b"", b"{}", b"true", b"null")):
+        return Done()
+    return _unclear(reply)
 
 
 def repost_outcome(reply: Reply) -> Outcome:
@@ -63,14 +68,8 @@ def listing_outcome(reply: Reply, request: str) -> Outcome:
     return Unknown("the Save got no clear answer, and the order's payments do not show it")
 
 
-def _by_status(reply: Reply, request: str) -> Outcome | None:
-    if outage := turned_away("ByDesign", reply):
-        return outage
-    if 400 <= reply.status < 500:
-        return _refusal(reply, request)
-    if not 200 <= reply.status < 300:
-        return Unknown(f"ByDesign answered {reply.status}")
-    return None
+def _unclear(reply: Reply) -> Unknown:
+    return Unknown(f"ByDesign answered {reply.status}, with neither a yes nor a no")
 
 
 def _json(reply: Reply) -> Any:
@@ -80,33 +79,29 @@ def _json(reply: Reply) -> Any:
         return None
 
 
-def _levels(reply: Reply) -> list[Fields]:
-    body = _json(reply)
-    if not isinstance(body, dict):
-        return []
-    top = Fields(body)
-    result = top.value("result")
-    return [top, Fields(result)] if isinstance(result, dict) else [top]
+def _levels(reply: Reply) -> _Levels:
+    top = _lower_keys(_json(reply)) if reply.body else {}
+    return top, _lower_keys(top.get("result"))
 
 
-def _verdict(reply: Reply) -> tuple[list[bool], str | None]:
-    """The success flags, at the top and inside Result, and the payment's id."""
-    try:
-        levels = _levels(reply)
-        words = [str(level.value("is_successful")).lower() for level in levels]
-        payment_id = levels[1].id("id") if len(levels) > 1 else None
-    except UnusableError:
-        return [], None
-    flags = [word == "true" for word in words if word in ("true", "false")]
-    return flags, None if payment_id in ("0", "-1") else payment_id
+def _lower_keys(value: Any) -> dict[str, Any]:
+    return {key.lower(): item for key, item in value.items()} if isinstance(value, dict) else {}
+
+
+def _flags(levels: _Levels) -> list[bool]:
+    words = (str(level.get("issuccessful")).strip().lower() for level in levels)
+    return [word == "true" for word in words if word in ("true", "false")]
+
+
+def _payment_id(levels: _Levels) -> str | None:
+    value = levels[1].get("id")
+    text = excerpt(str(value), 40) if type(value) in (int, str) else ""
+    return None if text in ("", "0", "-1") else text
 
 
 def _refusal(reply: Reply, request: str) -> Refused:
-    try:
-        said = [level.value("message") for level in _levels(reply)]
-    except UnusableError:
-        said = []
-    message = next((m for m in reversed(said) if isinstance(m, str)), None)
+    said = (level.get("message") for level in reversed(_levels(reply)))
+    message = next((text for text in said if isinstance(text, str)), None)
     message = message or reply.body[:2000].decode(errors="replace")
     sent = read_json(request.encode())
     for field in PRIVATE_FIELDS:  # a validation message may quote them, and reasons are logged
@@ -125,12 +120,17 @@ def _is_the_save(payment: dict[str, Any], sent: dict[str, Any]) -> bool:
     for number in (1, 2, 3, 4):
         if details.get(20 + number) == sent[f"ProcessorSpecificDetail{number}"]:
             details.pop(20 + number, None)
-    named = sent["ReferenceNumber"] in (*details.values(), payment.get("ReferenceNumber"))
-    same_order = str(payment.get("OrderID", sent["OrderID"])) == str(sent["OrderID"])
+    line_id = sent["ReferenceNumber"]
+    listed_as = payment.get("ReferenceNumber")
+    named = str(listed_as) == line_id if listed_as else line_id in details.values()
+    agrees = all(
+        str(payment.get(listed, sent[ours])) == str(sent[ours])
+        for listed, ours in (("OrderID", "OrderID"), ("StatusTypeID", "PaymentStatusTypeID"))
+    )
     try:
         return (
             named
-            and same_order
+            and agrees
             and all(
                 Decimal(payment.get(field) or 0) == sent[field]
                 for field in ("Amount", "PromissoryAmount")

@@ -1,0 +1,99 @@
+"""What the measurements share: the servers, the peers' environment, and alternating runs."""
+
+import shutil
+import subprocess
+import sys
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field
+from itertools import count
+from pathlib import Path
+from statistics import median
+from typing import Any
+
+import psutil
+
+from ops.local.deployment import Deployment, deployment
+from ops.local.infra import Infra, isolated
+from ops.local.process import Child
+from ops.local.roles import child_environment
+from ops.terminal import notes
+
+ROOT = Path(__file__).parents[2]
+_REQUIREMENTS = Path(__file__).parent / "peers" / "requirements.txt"
+
+_numbers = count(1)
+
+
+class IncorrectResultError(Exception):
+    """A contender was fast at doing the wrong thing."""
+
+
+@dataclass
+class Bench:
+    infra: Infra
+    folder: Path
+    rounds: int
+    ratios: dict[str, float] = field(default_factory=dict)
+    runs: dict[str, Any] = field(default_factory=dict)
+    """The raw figures behind the ratios."""
+
+    @contextmanager
+    def deployment(self, *roles: str, **settings: str) -> Iterator[Deployment]:
+        """With the shipped settings."""
+        folder = self.folder / f"deployment-{next(_numbers)}"
+        with (
+            isolated(self.infra.settings) as scratch,
+            deployment(scratch | settings, folder) as running,
+        ):
+            running.start(*roles)
+            yield running
+
+    @contextmanager
+    def peer(self, running: Deployment, module: str, *arguments: object) -> Iterator[Child]:
+        command = [str(_peers_python()), "-m", f"ops.bench.peers.{module}", *map(str, arguments)]
+        env = child_environment(running.settings) | {"PYTHONPATH": str(ROOT)}
+        child = Child(f"{module}-{next(_numbers)}", command, running.folder, env)
+        child.start()
+        try:
+            yield child
+        finally:
+            child.kill()
+
+    def alternate(
+        self, what: str, contenders: Mapping[str, Callable[[], float]]
+    ) -> dict[str, float]:
+        """Run them in turn, several times, and return each one's median."""
+        figures: dict[str, list[float]] = {name: [] for name in contenders}
+        for _ in range(self.rounds):
+            for name, measure in contenders.items():
+                figures[name].append(round(measure(), 2))
+                notes.print(f"  {what}, {name}: {figures[name][-1]}")
+        self.runs[what] = figures
+        return {name: median(values) for name, values in figures.items()}
+
+
+def check(holds: object, what: str) -> None:
+    if not holds:
+        raise IncorrectResultError(what)
+
+
+def cpu_seconds(child: Child) -> float:
+    """Of a process and its children, such as PostgreSQL's backends."""
+    parent = psutil.Process(child.pid)
+    seconds = 0.0
+    for process in (parent, *parent.children()):
+        with suppress(psutil.NoSuchProcess):
+            seconds += sum(process.cpu_times()[:4])
+    return seconds
+
+
+def _peers_python() -> Path:
+    folder = ROOT / "build" / "peers"
+    installed = folder / "requirements.txt"
+    if not installed.exists() or installed.read_text() != _REQUIREMENTS.read_text():
+        notes.print("Installing the peers into build/peers")
+        subprocess.run([sys.executable, "-m", "venv", folder], check=True)
+        subprocess.run([folder / "bin/pip", "install", "-q", "-r", _REQUIREMENTS], check=True)
+        shutil.copy(_REQUIREMENTS, installed)
+    return folder / "bin" / "python"

@@ -1,0 +1,165 @@
+"""From HTTP in to Save and Post out: against a job queue, against the slots, and at scale."""
+
+import time
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, field
+from functools import partial
+from pathlib import Path
+from statistics import median, quantiles
+
+from ops.bench.bench import Bench, check, cpu_seconds
+from ops.bench.load import SampleCart, flood, new_carts, on_the_wire, paced
+from ops.local.deployment import Deployment, eventually
+from ops.local.process import Child, free_port, is_listening
+from ops.sandbox.bydesign import ByDesign
+from ops.sandbox.server import Fault
+from paystream.services import Services
+from paystream.settings import load_settings
+from paystream.status import consumer_lag
+
+CARTS_PER_RUN = 4000
+USUAL_CARTS_STORED = 10_000
+BACKLOG_CARTS = 33_334  # 100,000 events
+_PACED_SECONDS = 12
+_SLOW_CALL_SECONDS = 0.2
+
+
+@dataclass
+class System:
+    running: Deployment
+    ports: Sequence[int]
+    processes: Sequence[Child]
+    peaks_mb: list[float] = field(default_factory=list)
+    """The largest process's peak in each run."""
+    cpu_ms_per_cart: dict[str, float] = field(default_factory=dict)
+
+    @property
+    def bydesign(self) -> ByDesign:
+        return self.running.sandbox[ByDesign]
+
+    def rate(self, how_many: int = CARTS_PER_RUN, servers: Sequence[Child] = ()) -> float:
+        carts = self._fresh(how_many)
+        requests = on_the_wire(carts, self.running.settings)
+        before = {child: cpu_seconds(child) for child in (*self.processes, *servers)}
+        began = time.time()
+        self.running.sandbox.run(flood(self.ports, requests))
+        self._await_recorded(carts)
+        self.cpu_ms_per_cart = {
+            child.name: round((cpu_seconds(child) - seconds) * 1000 / how_many, 3)
+            for child, seconds in before.items()
+        }
+        return how_many / (max(self.bydesign.posted.values()) - began)
+
+    def p99_ms(self, per_second: float) -> float:
+        carts = self._fresh(int(per_second * _PACED_SECONDS))
+        requests = on_the_wire(carts, self.running.settings)
+        schedule = self.running.sandbox.run(paced(self.ports, requests, per_second * 3))
+        self._await_recorded(carts)
+        delays = [
+            self.bydesign.by_order[cart.order][0]["ReceivedAt"] - last_webhook_due
+            for cart, last_webhook_due in zip(carts, schedule[2::3], strict=True)
+        ]
+        return float(quantiles(delays, n=100)[98] * 1000)
+
+    def backlog_peak_mb(self) -> float:
+        """Take in a backlog while ByDesign is down, and then work it off."""
+        sandbox, carts = self.running.sandbox, self._fresh(BACKLOG_CARTS)
+        sandbox.run(self.bydesign.stop())
+        sandbox.run(flood(self.ports, on_the_wire(carts, self.running.settings)))
+        services = Services(load_settings(self.running.settings))
+        eventually(lambda: not any(consumer_lag(services).values()), 600, "no lag", every=1)
+        sandbox.run(self.bydesign.start())
+        self._await_recorded(carts)
+        return self.peaks_mb[-1]
+
+    def _fresh(self, how_many: int) -> list[SampleCart]:
+        self.bydesign.forget()
+        for child in self.processes:
+            Path(f"/proc/{child.pid}/clear_refs").write_text("5")  # resets the peak
+        return new_carts(how_many)
+
+    def _await_recorded(self, carts: list[SampleCart]) -> None:
+        bydesign = self.bydesign
+        eventually(lambda: len(bydesign.posted) >= len(carts), 600, "every Post")
+        saved = Counter(
+            (s["OrderID"], str(s["Amount"]), s["Last4CCNumber"]) for s in bydesign.saves
+        )
+        check(saved == Counter((c.order, "64.50", "4242") for c in carts), "a Save is wrong")
+        self.peaks_mb.append(max(map(_peak_mb, self.processes)))
+
+
+def against_job_queue(bench: Bench) -> None:
+    with _paystream(bench) as ours, _job_queue(bench) as theirs:
+        systems = {"paystream": ours, "job queue": theirs}
+        for system in systems.values():
+            system.rate(2000)  # warms the JIT, the pools and the statement caches
+        servers = bench.infra.children
+        rates = bench.alternate(
+            "carts a second",
+            {name: partial(s.rate, servers=servers) for name, s in systems.items()},
+        )
+        bench.runs["CPU ms a cart"] = {name: s.cpu_ms_per_cart for name, s in systems.items()}
+        bench.ratios["end_to_end_vs_job_queue"] = rates["paystream"] / rates["job queue"]
+        p99 = bench.alternate(
+            "p99 ms",
+            {name: partial(s.p99_ms, rates["job queue"] / 2) for name, s in systems.items()},
+        )
+        bench.ratios["p99_vs_job_queue"] = p99["paystream"] / p99["job queue"]
+
+
+def against_the_slots(bench: Bench) -> None:
+    with _paystream(bench) as system:
+
+        def calls_per_second() -> float:
+            system.bydesign.faults = [Fault(delay=_SLOW_CALL_SECONDS)]
+            system.rate(1500)
+            times = [request.at for _, request in system.bydesign.calls]
+            return len(times) / (max(times) + _SLOW_CALL_SECONDS - min(times))
+
+        rate = bench.alternate("calls a second", {"paystream": calls_per_second})["paystream"]
+        slots = load_settings(system.running.settings).by_design_concurrency
+        check(system.bydesign.most_busy <= slots, "more calls at once than slots")
+        bench.ratios["sink_vs_limit"] = rate / (slots / _SLOW_CALL_SECONDS)
+
+
+def at_ten_times_the_size(bench: Bench) -> None:
+    with _paystream(bench) as usual, _paystream(bench) as large:
+        usual.rate(USUAL_CARTS_STORED)
+        # Three backlogs also leave ten times the usual carts stored.
+        backlog = bench.alternate("peak MB with a backlog", {"paystream": large.backlog_peak_mb})
+        stored = BACKLOG_CARTS * bench.rounds
+        if stored < 10 * USUAL_CARTS_STORED:
+            large.rate(10 * USUAL_CARTS_STORED - stored)
+        rates = bench.alternate("carts a second by size", {"1x": usual.rate, "10x": large.rate})
+        peaks = {"1x": usual.peaks_mb[-bench.rounds :], "10x": large.peaks_mb[-bench.rounds :]}
+    bench.runs["peak MB by size"] = peaks
+    bench.ratios["rate_at_10x"] = rates["10x"] / rates["1x"]
+    worst = max(median(peaks["10x"]), backlog["paystream"])
+    bench.ratios["memory_at_10x"] = worst / median(peaks["1x"])
+    bench.runs["largest role MB"] = max(large.peaks_mb)
+
+
+@contextmanager
+def _paystream(bench: Bench) -> Iterator[System]:
+    with bench.deployment("ingress", "streams", "sinks") as running:
+        yield System(running, [running.roles["ingress"].port], list(running.roles.values()))
+
+
+@contextmanager
+def _job_queue(bench: Bench) -> Iterator[System]:
+    with bench.deployment() as running, ExitStack() as stack:
+        with bench.peer(running, "job_queue", "migrate") as migration:
+            eventually(lambda: not migration.is_running, what="the peer's tables")
+            check(migration.exit_code == 0, migration.log.read_text())
+        port = free_port()
+        web = stack.enter_context(bench.peer(running, "job_queue", "web", port))
+        worker = stack.enter_context(bench.peer(running, "job_queue", "worker"))
+        web.wait_until(lambda: is_listening(port))
+        yield System(running, [port], [web, worker])
+
+
+def _peak_mb(child: Child) -> float:
+    status = Path(f"/proc/{child.pid}/status").read_text()
+    return round(int(status.partition("VmHWM:")[2].split()[0]) / 1024, 1)

@@ -1,0 +1,1 @@
+"""`make chaos`: real traffic through real processes while faults strike, judged from outside."""

@@ -1,0 +1,83 @@
+"""Exits with 0 only if the honest runs did no damage and the sabotaged ones were caught."""
+
+import json
+import shutil
+from collections.abc import Callable
+from pathlib import Path
+from tempfile import mkdtemp
+from typing import Annotated
+
+import typer
+
+from ops.chaos.carts import Carts
+from ops.chaos.run import DAMAGE, Plan, Workload, run
+from ops.cli.serve import interrupt_on_sigterm
+from ops.terminal import heading, notes, print_table
+from paystream.logs import configure_logs
+
+_FULL = ("listing-on", "listing-off", "broken-key-check", "broken-delivery-wait")
+_MUST_REPORT = {"key-check": "repeated", "delivery-wait": "lost"}
+
+
+def _workloads(carts: int, seed: int) -> list[Workload]:
+    return [Carts(carts, seed)]
+
+
+def _plan(name: str, seed: int) -> Plan:
+    plans: dict[str, Callable[[], Plan]] = {
+        "listing-on": lambda: Plan(name, seed, 200, _workloads(10_000, seed), is_full=True),
+        "listing-off": lambda: Plan(
+            name, seed + 1, 200, _workloads(10_000, seed + 1), is_full=True, listing=False
+        ),
+        "short": lambda: Plan(name, seed, 50, _workloads(1000, seed)),
+        "broken-key-check": lambda: Plan(
+            name,
+            seed,
+            10,
+            [Carts(300, seed)],
+            only=["kill -9 sinks"],
+            sabotage=("sinks", "key-check"),
+        ),
+        "broken-delivery-wait": lambda: Plan(
+            name,
+            seed,
+            15,
+            [Carts(300, seed)],
+            only=["kill all brokers"],
+            sabotage=("ingress", "delivery-wait"),
+        ),
+    }
+    if name not in plans:
+        raise typer.BadParameter(f"the runs are: {', '.join(plans)}")
+    return plans[name]()
+
+
+def main(
+    runs: Annotated[list[str] | None, typer.Argument(help=f"short, or any of {_FULL}.")] = None,
+    seed: int = 1,
+    output: Path = Path("build/chaos.json"),
+) -> None:
+    interrupt_on_sigterm()
+    configure_logs("chaos", "ERROR")
+    honest, sabotaged = [], []
+    for plan in [_plan(name, seed) for name in runs or _FULL]:
+        folder = Path(mkdtemp(prefix="paystream-chaos-"))
+        result = run(plan, folder)
+        if plan.sabotage:
+            result["passed"] = result[_MUST_REPORT[plan.sabotage[1]]] > 0
+            sabotaged.append(result)
+        else:
+            result["passed"] = not any(result[key] for key in DAMAGE)
+            honest.append(result)
+        shutil.rmtree(folder) if result["passed"] else notes.print(f"Failed. See {folder}")
+
+    keys = ("carts", "faults", *DAMAGE, "unknown")
+    report = {key: sum(result[key] for result in honest) for key in keys}
+    output.parent.mkdir(parents=True, exist_ok=True)
+    output.write_text(json.dumps(report | {"runs": honest, "sabotaged": sabotaged}, indent=2))
+    heading("A sabotaged run passes if its damage is reported")
+    print_table([*honest, *sabotaged], ("name", *keys, "settled_by_lookup", "seconds", "passed"))
+    raise typer.Exit(0 if all(result["passed"] for result in (*honest, *sabotaged)) else 1)
+
+
+typer.run(main)

@@ -1,0 +1,210 @@
+"""One run: start the deployment, send and strike, let it come to rest, and judge."""
+
+import asyncio
+import random
+import sys
+import time
+from collections import Counter
+from collections.abc import Callable, Collection, Sequence
+from contextlib import ExitStack, suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Protocol
+
+import psycopg
+
+from ops.chaos.carts import events_on
+from ops.chaos.faults import LEASE_SECONDS, POISON, STRIKES, Steps, Strike, World
+from ops.chaos.sender import Sender
+from ops.local.deployment import ROLES, Deployment, deployment
+from ops.local.infra import running_infra
+from ops.local.process import Child
+from ops.local.roles import COMMAND
+from ops.sandbox.bydesign import ByDesign
+from ops.terminal import notes
+from paystream.errors import UnavailableError
+from paystream.services import Services
+from paystream.settings import load_settings
+from paystream.status import consumer_lag
+from schemas.topics import DEAD_LETTERS, READERS
+
+_SETTINGS = {
+    "PAYSTREAM_LEASE_SECONDS": str(LEASE_SECONDS),
+    "PAYSTREAM_RETRY_BASE_SECONDS": "0.5",
+    "PAYSTREAM_CARD_WAIT_SECONDS": "5",
+    "PAYSTREAM_CART_RETENTION_SECONDS": "60",
+    "KAFKA_SESSION_TIMEOUT_SECONDS": "6",
+}
+_REST_SECONDS = 600
+_IS_BUSY = "SELECT EXISTS (SELECT FROM effects WHERE due_at IS NOT NULL) OR EXISTS (TABLE outbox)"
+
+
+class Workload(Protocol):
+    name: str
+
+    async def drive(self, running: Deployment, sender: Sender, seconds: float) -> None:
+        """Make the traffic, spread over this long. It runs on the sandbox's loop."""
+
+    def judge(self, running: Deployment, sender: Sender) -> dict[str, int]:
+        """Counts. Those named in `DAMAGE` must be zero."""
+
+
+DAMAGE = ("lost", "repeated", "unapproved", "wrong")
+
+
+@dataclass(frozen=True)
+class Plan:
+    name: str
+    seed: int
+    seconds: float
+    workloads: Sequence[Workload]
+    is_full: bool = False
+    """Each fault strikes several times, and the providers stay down for a minute."""
+    only: Collection[str] | None = None
+    listing: bool = True
+    sabotage: tuple[str, str] | None = None
+    """A role, and the safeguard to break in it."""
+
+
+def run(plan: Plan, folder: Path) -> dict[str, Any]:
+    notes.print(f"\n{plan.name} (seed {plan.seed}; logs in {folder})", style="bold")
+    with ExitStack() as stack:
+        infra = stack.enter_context(running_infra(folder, {}, brokers=3))
+        given = infra.settings | _SETTINGS | {"KAFKA_REPLICATION_FACTOR": "3"}
+        running = stack.enter_context(deployment(given, folder / "roles"))
+        running.sandbox[ByDesign].lists_payments = plan.listing
+
+        def start_role(role: str, name: str) -> Child:
+            broken = plan.sabotage and plan.sabotage[0] == role and plan.sabotage[1]
+            saboteur = (sys.executable, "-P", "-m", "ops.chaos.sabotage", str(broken))
+            return running.add(role, name, saboteur if broken else COMMAND)
+
+        for role in ROLES:
+            for number in (1, 2):
+                start_role(role, f"{role}-{number}")
+        for process in running.roles.values():
+            process.wait_ready()
+
+        *brokers, postgres = infra.children
+        outage = 60 if plan.is_full else 10
+        world = World(running, brokers, postgres, random.Random(plan.seed), outage, start_role)
+        return _Run(plan, world).play()
+
+
+class _Run:
+    def __init__(self, plan: Plan, world: World) -> None:
+        self.plan = plan
+        self.world = world
+        self.running = world.running
+        self.began = time.monotonic()
+        self.struck: Counter[str] = Counter()
+        self.unplanned_exits: list[str] = []
+
+    def play(self) -> dict[str, Any]:
+        running, plan = self.running, self.plan
+        urls = [p.url for p in running.roles.values() if p.role == "ingress"]
+        sender = Sender(urls, running.settings, plan.seed)
+
+        async def drive() -> None:
+            try:
+                await asyncio.gather(
+                    *(w.drive(running, sender, plan.seconds) for w in plan.workloads)
+                )
+            finally:
+                await sender.close()
+
+        traffic = asyncio.run_coroutine_threadsafe(drive(), running.sandbox.loop)
+        try:
+            self._strike()
+            self._say("the faults are over; waiting for rest")
+            self._supervise_until(traffic.done)
+            traffic.result()
+            services = Services(load_settings(running.settings))
+            self._supervise_until(lambda: all(self._is_at_rest(services) for _ in range(3)))
+        finally:
+            traffic.cancel()
+
+        flows = {workload.name: workload.judge(running, sender) for workload in plan.workloads}
+        totals = {key: sum(f.get(key, 0) for f in flows.values()) for key in (*DAMAGE, "unknown")}
+        totals["lost"] += len(self._poison_without_a_letter())
+        return {
+            "name": plan.name,
+            "seed": plan.seed,
+            "carts": flows.get("carts", {}).get("carts", 0),
+            "faults": self.struck.total(),
+            **totals,
+            "settled_by_lookup": self._sql(
+                "SELECT count(*) FROM journal WHERE event = 'lookup done'"
+            ),
+            "resends": sender.resends,
+            "unplanned_exits": self.unplanned_exits,
+            "seconds": round(time.monotonic() - self.began),
+            "flows": flows,
+            "faults_by_kind": dict(self.struck),
+        }
+
+    def _schedule(self) -> list[tuple[float, Strike]]:
+        plan, chance = self.plan, self.world.chance
+        strikes = [
+            strike
+            for strike in STRIKES
+            if plan.only is None or strike.name in plan.only
+            for _ in range(strike.times if plan.is_full else 1)
+        ]
+        chance.shuffle(strikes)
+        span = plan.seconds * 0.85
+        return [(2 + span * number / len(strikes), s) for number, s in enumerate(strikes)]
+
+    def _strike(self) -> None:
+        schedule = self._schedule()
+        active: dict[str, tuple[float, Steps]] = {}
+
+        def advance() -> bool:
+            now = time.monotonic() - self.began
+            for entry in list(schedule):
+                due, strike = entry
+                if due <= now and strike.target not in active:
+                    schedule.remove(entry)
+                    self._say(strike.name)
+                    self.struck[strike.name] += 1
+                    active[strike.target] = (now, strike.steps(self.world))
+            for target, (due, steps) in list(active.items()):
+                if due <= now:
+                    del active[target]
+                    if (wait := next(steps, None)) is not None:
+                        active[target] = (time.monotonic() - self.began + wait, steps)
+            return not (schedule or active)
+
+        self._supervise_until(advance)
+
+    def _supervise_until(self, is_done: Callable[[], bool]) -> None:
+        """Meanwhile restart what exits by itself, as a production supervisor would."""
+        world = self.world
+        while not is_done():
+            if time.monotonic() - self.began > self.plan.seconds + _REST_SECONDS:
+                raise TimeoutError("the pipeline did not come to rest")
+            for child in (*self.running.roles.values(), *world.brokers, world.postgres):
+                if not child.is_running and child not in world.held:
+                    self._say(f"{child.name} exited by itself with {child.exit_code}")
+                    self.unplanned_exits.append(child.name)
+                    child.start()
+            time.sleep(0.1)
+
+    def _is_at_rest(self, services: Services) -> bool:
+        time.sleep(0.7)
+        with suppress(UnavailableError, psycopg.OperationalError):
+            return not self._sql(_IS_BUSY) and not any(consumer_lag(services).values())
+        return False
+
+    def _poison_without_a_letter(self) -> set[str]:
+        letters = events_on(self.running, DEAD_LETTERS.values())
+        kept = {letter.topic for letter in letters if letter.payload == POISON}
+        read_by_us = {topic.name for topics in READERS.values() for topic in topics}
+        return (self.world.poisoned & read_by_us) - kept
+
+    def _sql(self, statement: str) -> Any:
+        with psycopg.connect(self.running.settings["DATABASE_URL"]) as connection:
+            return connection.execute(statement.encode()).fetchall()[0][0]
+
+    def _say(self, text: str) -> None:
+        notes.print(f"  {time.monotonic() - self.began:5.0f} s  {text}")

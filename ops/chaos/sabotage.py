@@ -1,0 +1,39 @@
+"""Runs a role with one safeguard broken, to show that the judge notices.
+
+python -m ops.chaos.sabotage key-check run sinks
+"""
+
+import asyncio
+import os
+import sys
+from collections.abc import Sequence
+
+from ops.cli import main
+from paystream.kafka.publisher import Outgoing, Publisher
+from paystream.providers.bydesign import requests
+
+_save_key = requests.save_key
+_send = Publisher.send
+
+
+def _key_of_this_process(order_id: int, line_id: str) -> str:
+    return f"{_save_key(order_id, line_id)}:{os.getpid()}"
+
+
+def _send_without_waiting(
+    publisher: Publisher, records: Sequence[Outgoing]
+) -> "asyncio.Future[list[int]]":
+    _send(publisher, records).add_done_callback(lambda delivery: delivery.exception())
+    pretended = asyncio.get_running_loop().create_future()
+    pretended.set_result([0] * len(records))
+    return pretended
+
+
+_PATCHES = {
+    "key-check": (requests, "save_key", _key_of_this_process),
+    "delivery-wait": (Publisher, "send", _send_without_waiting),
+}
+
+if __name__ == "__main__":
+    setattr(*_PATCHES[sys.argv.pop(1)])
+    main()
