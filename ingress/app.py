@@ -62,7 +62,7 @@ class Webhooks:
 
     async def _take(
         self, source: Source, path: str, scope: Scope, receive: Receive
-    ) -> tuple[int, str, dict[str, str]]:
+    ) -> tuple[int, str, object]:
         if scope["method"] != "POST":
             raise _RefusalError(405, "wrong_method", "use POST", ((b"allow", b"POST"),))
         secrets = self._secrets[source.secret_setting]
@@ -84,12 +84,11 @@ class Webhooks:
         except Exception as error:  # a fault in our parser must not lose an authentic webhook
             return await self._set_aside(delivery, error)
         await self._deliver(record)
-        outcome = "unhandled" if publication.topic is UNHANDLED else "accepted"
-        return 202, outcome, {"status": outcome}
+        if publication.topic is UNHANDLED:
+            return 202, "unhandled", {"status": "unhandled"}
+        return 202, "accepted", b""  # a body would cost a second write to the socket
 
-    async def _set_aside(
-        self, delivery: Delivery, error: Exception
-    ) -> tuple[int, str, dict[str, str]]:
+    async def _set_aside(self, delivery: Delivery, error: Exception) -> tuple[int, str, object]:
         reason = describe(error)
         if not isinstance(error, UnusableError):
             reason = f"the parser failed: {reason}"
@@ -117,19 +116,22 @@ class Webhooks:
 
 async def _read_body(headers: Headers, receive: Receive) -> bytes:
     _check_size(int(headers.get(b"content-length", 0)))
+    message = await receive()
+    if message["type"] == "http.request" and not message["more_body"]:
+        _check_size(len(message["body"]))
+        return bytes(message["body"])  # the usual case, spared the cost of a timer
     body = bytearray()
     try:
         async with asyncio.timeout(BODY_SECONDS):
-            while True:
-                message = await receive()
-                if message["type"] != "http.request":
-                    raise _RefusalError(400, "incomplete", "the sender hung up", _CLOSE)
+            while message["type"] == "http.request":
                 body += message["body"]
                 _check_size(len(body))
                 if not message["more_body"]:
                     return bytes(body)
+                message = await receive()
     except TimeoutError:
         raise _RefusalError(408, "incomplete", "the body came too slowly", _CLOSE) from None
+    raise _RefusalError(400, "incomplete", "the sender hung up", _CLOSE)
 
 
 def _check_size(size: int) -> None:

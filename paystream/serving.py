@@ -123,7 +123,9 @@ async def respond(
     content_type: bytes = b"application/json",
 ) -> None:
     data = body if isinstance(body, bytes) else msgspec.json.encode(body)
-    headers = ((b"content-type", content_type), (b"content-length", b"%d" % len(data)), *headers)
+    headers = ((b"content-length", b"%d" % len(data)), *headers)
+    if data:
+        headers = ((b"content-type", content_type), *headers)
     await send({"type": "http.response.start", "status": status, "headers": headers})
     await send({"type": "http.response.body", "body": data})
 

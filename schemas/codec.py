@@ -1,13 +1,14 @@
 """Events to and from Confluent-framed Avro: a zero byte, a four-byte schema id, the record."""
 
 from collections.abc import Callable, Mapping
-from functools import cache
+from functools import cache, partial
 from io import BytesIO
 from typing import Any, TypeVar
 
 import fastavro
 import msgspec
 
+from schemas.compiled import Read, Write, compile_reader, compile_writer
 from schemas.events import Event
 from schemas.versions import BY_ID, versions_of
 
@@ -40,32 +41,25 @@ class Codec:
 
     def encode(self, event: Event) -> bytes:
         schema_id = _newest_id(type(event))
-        buffer = BytesIO()
-        buffer.write(self._ids.get(schema_id, schema_id).to_bytes(_FRAME_BYTES))
-        fields = msgspec.to_builtins(event, builtin_types=(bytes,))
-        fastavro.schemaless_writer(buffer, _built_in(schema_id), fields)
-        return buffer.getvalue()
+        out = bytearray(self._ids.get(schema_id, schema_id).to_bytes(_FRAME_BYTES))
+        _writer(schema_id)(event, out)
+        return bytes(out)
 
     def decode(self, record: type[E], data: bytes | None) -> E:
         if not data or len(data) < _FRAME_BYTES or data[0] != 0:
             raise UndecodableError("not Avro: the value lacks the zero byte and schema id")
-        writer = self._writer_schema(int.from_bytes(data[1:_FRAME_BYTES]))
-        reader = _built_in(_newest_id(record))
-        buffer = BytesIO(data)
-        buffer.seek(_FRAME_BYTES)
+        read = self._reader(int.from_bytes(data[1:_FRAME_BYTES]), _newest_id(record))
         try:
-            fields = fastavro.schemaless_reader(
-                buffer, writer, None if writer is reader else reader
-            )
+            fields, end = read(data, _FRAME_BYTES)
             event = msgspec.convert(fields, record)
         except msgspec.ValidationError as error:
             raise UndecodableError(f"not a valid {record.__name__}: {error}") from None
-        except Exception as error:  # fastavro raises a dozen built-in types on damaged input
+        except Exception as error:  # damaged input raises a dozen built-in types
             raise UndecodableError(
                 f"not an Avro {record.__name__} ({type(error).__name__})"
             ) from None
-        if buffer.tell() != len(data):
-            raise UndecodableError(f"stray bytes follow the {record.__name__}")
+        if end != len(data):
+            raise UndecodableError(f"the {record.__name__} is cut short, or stray bytes follow it")
         return event
 
     def reframe(self, data: bytes) -> bytes:
@@ -73,8 +67,13 @@ class Codec:
         schema_id = int.from_bytes(data[:_FRAME_BYTES])
         return self._ids.get(schema_id, schema_id).to_bytes(_FRAME_BYTES) + data[_FRAME_BYTES:]
 
+    def _reader(self, written_with: int, wanted: int) -> Read:
+        written_with = self._built_in_ids.get(written_with, written_with)
+        if written_with == wanted:
+            return _same_schema_reader(wanted)
+        return partial(_resolve, self._writer_schema(written_with), _built_in(wanted))
+
     def _writer_schema(self, schema_id: int) -> Any:
-        schema_id = self._built_in_ids.get(schema_id, schema_id)
         if schema_id in BY_ID:
             return _built_in(schema_id)
         if schema_id not in self._fetched:
@@ -95,6 +94,22 @@ BUILT_IN = Codec()
 @cache
 def _newest_id(record: type) -> int:
     return versions_of(record)[-1].id
+
+
+@cache
+def _writer(schema_id: int) -> Write:
+    return compile_writer(BY_ID[schema_id].schema)
+
+
+@cache
+def _same_schema_reader(schema_id: int) -> Read:
+    return compile_reader(BY_ID[schema_id].schema)
+
+
+def _resolve(writer: Any, reader: Any, data: bytes, at: int) -> tuple[Any, int]:
+    buffer = BytesIO(data)
+    buffer.seek(at)
+    return fastavro.schemaless_reader(buffer, writer, reader), buffer.tell()
 
 
 @cache

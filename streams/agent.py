@@ -1,13 +1,15 @@
 """The join's agent.
 
-The order of durable steps for a batch:
+A batch is folded in memory. Carts that are ready are written at once. All else waits for the next
+checkpoint, a tenth of a second at most, so a cart's early versions are often never written.
 
-1. Fold it in memory.
-2. Publish the new rows to the changelogs, with any dead letters, and wait for every delivery.
-3. Write the rows to RocksDB, which is therefore never ahead of the changelog.
-4. Tell the consumer, which may now commit the batch's offsets.
+The order of durable steps in a checkpoint:
 
-A crash anywhere repeats the batch, and the fold makes a repeat harmless.
+1. Publish the rows to the changelogs, with any dead letters, and wait for every delivery.
+2. Write the rows to RocksDB, which is therefore never ahead of the changelog.
+3. Tell the consumer, which may now commit the offsets behind them.
+
+A crash anywhere repeats the records since the last commit, and the fold makes that harmless.
 """
 
 import asyncio
@@ -23,15 +25,19 @@ from paystream.kafka.publisher import Outgoing, Publisher
 from paystream.kafka.record import Record
 from paystream.logs import log
 from schemas.codec import UndecodableError
-from schemas.topics import DEAD_LETTERS, Publication, Topic
+from schemas.topics import DEAD_LETTERS, MOOLA_CARTS, Publication, Topic
 from streams.tables import BatchTable
 
 _SWEEP_ROWS = 2000
 
+_RowId = tuple[Topic[Any], int, bytes]
+"""Table, partition and key."""
+
 
 class Batch(NamedTuple):
     records: list[Record]
-    durable: "asyncio.Future[None]"
+    ends_with_checkpoint: bool
+    done: "asyncio.Future[None]"
 
 
 class Joiner:
@@ -41,16 +47,24 @@ class Joiner:
         self._tables = tables
         self._publisher = publisher
         self._retention = retention
-        self._sweep: deque[tuple[Topic[Any], int, bytes]] = deque()
+        self._unwritten: dict[_RowId, bytes] = {}
+        self._unsent: list[Publication] = []
+        self._sweep: deque[_RowId] = deque()
         self._next_sweep_at = 0.0
 
     async def agent(self, batches: AsyncIterable[Batch]) -> None:
-        async for records, durable in batches:
+        async for records, ends_with_checkpoint, done in batches:
             try:
-                await self._apply(records)
-                durable.set_result(None)
+                ready = self._fold(records)
+                await (self._checkpoint() if ends_with_checkpoint else self._write_early(ready))
+                done.set_result(None)
             except Exception as error:  # Faust would log it, restart the agent and carry on
-                durable.set_exception(error)
+                done.set_exception(error)
+
+    def forget(self) -> None:
+        """Drop what is not yet written. Its records will be read again."""
+        self._unwritten.clear()
+        self._unsent.clear()
 
     async def expire(self, partitions: set[int]) -> None:
         """Delete a slice of the rows that have been idle for the retention time.
@@ -72,25 +86,33 @@ class Joiner:
             expired = [key for key, value in rows if self._is_expired(table, value)]
             await self._write([Outgoing(table, key, None, partition) for key in expired], [])
 
-    async def _apply(self, records: list[Record]) -> None:
+    def _fold(self, records: list[Record]) -> list[_RowId]:
+        """Returns the carts that are ready."""
         by_partition: defaultdict[int, list[Record]] = defaultdict(list)
         for record in records:
             by_partition[record.partition].append(record)
-        rows: list[Outgoing] = []
-        others: list[Publication] = []
-        letters = []
+        ready: list[_RowId] = []
         for partition, arrivals in by_partition.items():
             step = join(arrivals, partial(self._read, partition), self._publisher.codec)
-            rows += [Outgoing(table, key, value, partition) for table, key, value in step.rows]
-            others += step.forwarded
-            letters += step.dead_letters
-        others += [Publication(DEAD_LETTERS[CONSUMER], letter.id, letter) for letter in letters]
-        await self._write(rows, others)
-
+            self._unwritten |= {(table, partition, key): value for table, key, value in step.rows}
+            self._unsent += step.forwarded
+            ready += ((MOOLA_CARTS, partition, key) for key in step.ready)
+            for letter in step.dead_letters:
+                self._unsent.append(Publication(DEAD_LETTERS[CONSUMER], letter.id, letter))
+                metrics.DEAD_LETTERS.labels(CONSUMER).inc()
+                log.warning("dead letter", id=letter.id, consumer=CONSUMER, reason=letter.reason)
         metrics.RECORDS.labels(CONSUMER).inc(len(records))
-        for letter in letters:
-            metrics.DEAD_LETTERS.labels(CONSUMER).inc()
-            log.warning("dead letter", id=letter.id, consumer=CONSUMER, reason=letter.reason)
+        return ready
+
+    async def _checkpoint(self) -> None:
+        unsent, self._unsent = self._unsent, []
+        await self._write(self._take(list(self._unwritten)), unsent)
+
+    async def _write_early(self, rows: list[_RowId]) -> None:
+        await self._write(self._take(rows), [])
+
+    def _take(self, rows: list[_RowId]) -> list[Outgoing]:
+        return [Outgoing(t, key, self._unwritten.pop((t, n, key)), n) for t, n, key in rows]
 
     async def _write(self, rows: list[Outgoing], others: list[Publication]) -> None:
         offsets = await self._publisher.send([*rows, *map(self._publisher.encode, others)])
@@ -103,7 +125,8 @@ class Joiner:
             self._tables[table].write(partition, values, last_offsets[table, partition])
 
     def _read(self, partition: int, table: Topic[Any], key: bytes) -> bytes | None:
-        return self._tables[table].read(partition, key)
+        unwritten = self._unwritten.get((table, partition, key))
+        return unwritten or self._tables[table].read(partition, key)
 
     def _is_expired(self, table: Topic[Any], value: bytes) -> bool:
         try:

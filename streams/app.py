@@ -82,15 +82,16 @@ def create_app(
     for topic in JOIN_SOURCES:
         app.topics.add(channel_of(topic))
 
-    async def hand_to_agent(records: list[Record]) -> None:
-        durable: asyncio.Future[None] = loop.create_future()
-        await batches.put(Batch(records, durable))
-        await durable
+    async def hand_to_agent(records: list[Record], checkpoint: bool) -> None:
+        done: asyncio.Future[None] = loop.create_future()
+        await batches.put(Batch(records, checkpoint, done))
+        await done
 
     consumer: BatchConsumer = app.consumer
     consumer.sources = {topic_name(settings, topic): topic for topic in JOIN_SOURCES}
     consumer.handle = hand_to_agent
-    consumer.between_batches = joiner.expire
+    consumer.forget = joiner.forget
+    consumer.after_checkpoint = joiner.expire
     return app, consumer
 
 

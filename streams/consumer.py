@@ -5,10 +5,10 @@ that gives up, and can commit past a gap. It also spends four tasks on every rec
 changelog records, which restore the tables, take its path. Source records take this one:
 
 1. Fetch, and release what is aligned in time.
-2. Wait until the agent says that the batch is durable.
-3. Only then note its offsets for the next commit.
+2. Hand it to the agent. Ten times a second, ask for a checkpoint, and wait until it is durable.
+3. Only then note the offsets behind it for the next commit.
 
-Whenever fetched records are dropped, the next fetch starts again from the committed offsets.
+Whenever records are dropped, the next fetch starts again from the committed offsets.
 """
 
 import asyncio
@@ -16,6 +16,7 @@ import time
 from collections.abc import Awaitable, Callable
 from typing import Any
 
+import uvloop
 from aiokafka import TopicPartition
 from aiokafka.errors import KafkaError
 from faust.transport.drivers import aiokafka as driver
@@ -27,6 +28,7 @@ from paystream.logs import log
 from schemas.topics import Topic
 from streams.alignment import Aligner, Place
 
+_CHECKPOINT_SECONDS = 0.1
 _COMMIT_SECONDS = 0.5
 _REQUEST_SECONDS = 5
 _FETCH_WAIT_MS = 200
@@ -35,6 +37,9 @@ _SILENCE_MS = 1000
 
 
 class _ConsumerThread(driver.AIOKafkaConsumerThread):
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        super().__init__(*args, thread_loop=uvloop.new_event_loop(), **kwargs)
+
     def _create_worker_consumer(self, transport: Any) -> Any:
         consumer = super()._create_worker_consumer(transport)
         consumer._fetch_max_wait_ms = _FETCH_WAIT_MS  # Faust has no setting for it
@@ -44,9 +49,11 @@ class _ConsumerThread(driver.AIOKafkaConsumerThread):
 class BatchConsumer(driver.Consumer):
     sources: dict[str, Topic[Any]]
     """By their names in Kafka."""
-    handle: Callable[[list[Record]], Awaitable[None]]
-    """Returns once the records are durable, or raises UnavailableError."""
-    between_batches: Callable[[set[int]], Awaitable[None]]
+    handle: Callable[[list[Record], bool], Awaitable[None]]
+    """Takes records, and whether to end with a checkpoint. It may raise UnavailableError."""
+    forget: Callable[[], None]
+    """Drops what was handled since the last checkpoint."""
+    after_checkpoint: Callable[[set[int]], Awaitable[None]]
     """Gets the partitions that are ours. No batch or rebalance runs meanwhile."""
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:
@@ -56,6 +63,8 @@ class BatchConsumer(driver.Consumer):
         self._assigned: dict[TopicPartition, Place] | None = None
         self._aligner = Aligner()
         self._must_rewind = False
+        self._handled: dict[Place, int] = {}
+        self._checkpointed_at = 0.0
         self._durable: dict[TopicPartition, int] = {}
         self._committed_at = 0.0
 
@@ -65,7 +74,7 @@ class BatchConsumer(driver.Consumer):
         return self._assigned is not None and not self.app.rebalancing
 
     async def drain(self) -> None:
-        """Finish the batch in hand, commit, and take no more until the next assignment."""
+        """Finish the batch in hand, commit what is durable, and stop until the next assignment."""
         async with self._working:
             self._assigned = None
             await self._commit_durable()
@@ -115,6 +124,8 @@ class BatchConsumer(driver.Consumer):
         try:
             if self._must_rewind:
                 self._must_rewind, self._aligner = False, Aligner()
+                self._handled.clear()
+                self.forget()
                 await self._in_thread(self._rewind, list(assigned))
             wanted = [tp for tp, place in assigned.items() if not self._aligner.holds(place)]
             fetched, behind = await self._in_thread(self._fetch, wanted, list(assigned))
@@ -131,13 +142,18 @@ class BatchConsumer(driver.Consumer):
             await asyncio.sleep(0.5)
 
     async def _process(self, records: list[Record], assigned: dict[TopicPartition, Place]) -> None:
-        if records:
-            await self.handle(records)
-            ends = {(record.topic, record.partition): record.offset + 1 for record in records}
-            self._durable |= {tp: ends[place] for tp, place in assigned.items() if place in ends}
+        checkpoint = time.monotonic() - self._checkpointed_at > _CHECKPOINT_SECONDS
+        self._handled |= {(record.topic, record.partition): record.offset + 1 for record in records}
+        if records or (checkpoint and self._handled):
+            await self.handle(records, checkpoint)
+        if not checkpoint:
+            return
+        self._checkpointed_at = time.monotonic()
+        ends, self._handled = self._handled, {}
+        self._durable |= {tp: ends[place] for tp, place in assigned.items() if place in ends}
         if time.monotonic() - self._committed_at > _COMMIT_SECONDS:
             await self._commit_durable()
-            await self.between_batches({tp.partition for tp in assigned})
+            await self.after_checkpoint({tp.partition for tp in assigned})
 
     async def _commit_durable(self) -> None:
         self._committed_at = time.monotonic()

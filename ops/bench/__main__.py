@@ -49,7 +49,7 @@ def main(
     configure_logs("bench", "ERROR")
     with (
         TemporaryDirectory(prefix="paystream-bench-") as folder,
-        running_infra(Path(folder), {}) as infra,
+        running_infra(Path(folder), {}, long_lived=True) as infra,
     ):
         bench = Bench(infra, Path(folder), rounds)
         for name in only or _MEASUREMENTS:

@@ -82,7 +82,12 @@ class System:
 
     def _await_recorded(self, carts: list[SampleCart]) -> None:
         bydesign = self.bydesign
-        eventually(lambda: len(bydesign.posted) >= len(carts), 600, "every Post")
+
+        def is_finished() -> bool:
+            check(all(child.is_running for child in self.processes), "a process stopped")
+            return len(bydesign.posted) >= len(carts)
+
+        eventually(is_finished, 60 + len(carts) / 50, "every Post")
         saved = Counter(
             (s["OrderID"], str(s["Amount"]), s["Last4CCNumber"]) for s in bydesign.saves
         )

@@ -67,9 +67,7 @@ class _Join:
         self._worker = worker
         self._admin = Admin(settings)
         self._partitions = [TopicPartition(changelog, n) for n in range(settings.kafka_partitions)]
-        self._producer = Producer(
-            client_config(settings) | {"partitioner": "murmur2_random", "compression.type": "lz4"}
-        )
+        self._producer = Producer(client_config(settings) | {"partitioner": "murmur2_random"})
 
     def rate(self, how_many: int) -> float:
         records, expected = self._work(how_many)

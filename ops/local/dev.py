@@ -69,7 +69,7 @@ def run_dev(folder: Path, port: int, given: Mapping[str, str]) -> None:
 @contextmanager
 def _migrated(folder: Path, given: Mapping[str, str]) -> Iterator[tuple[Infra, dict[str, str]]]:
     load_settings(given)  # a wrong setting should not cost a start of Kafka
-    with running_infra(folder, given) as infra:
+    with running_infra(folder, given, long_lived=True) as infra:
         try:
             values = {**given, **infra.settings, **made_up_secrets(folder, given)}
             migrate(load_settings(values))

@@ -38,12 +38,14 @@ class Infra:
 
 
 @contextmanager
-def running_infra(folder: Path, given: Mapping[str, str], brokers: int = 1) -> Iterator[Infra]:
+def running_infra(
+    folder: Path, given: Mapping[str, str], brokers: int = 1, *, long_lived: bool = False
+) -> Iterator[Infra]:
     infra = Infra()
     with ExitStack() as stack:
         stack.enter_context(_locked(folder))
         if "KAFKA_BOOTSTRAP_SERVERS" not in given:
-            infra.kafka = _start_kafka(folder, given, brokers, stack)
+            infra.kafka = _start_kafka(folder, given, brokers, long_lived, stack)
             infra.settings["KAFKA_BOOTSTRAP_SERVERS"] = infra.kafka.bootstrap_servers
         if "DATABASE_URL" not in given:
             notes.print("Starting PostgreSQL")
@@ -91,7 +93,7 @@ def _delete_topics(values: Mapping[str, str]) -> None:
 
 
 def _start_kafka(
-    folder: Path, given: Mapping[str, str], brokers: int, stack: ExitStack
+    folder: Path, given: Mapping[str, str], brokers: int, long_lived: bool, stack: ExitStack
 ) -> KafkaCluster | InMemoryKafka:
     if missing := kafka_jars.missing_tool():
         if brokers > 1 or os.environ.get("CI") or (folder / "kafka").exists():
@@ -102,7 +104,7 @@ def _start_kafka(
             style="bold yellow",
         )
         return InMemoryKafka(given.get("KAFKA_TOPIC_PREFIX", ""))
-    cluster = KafkaCluster(folder / "kafka", brokers)
+    cluster = KafkaCluster(folder / "kafka", brokers, long_lived=long_lived)
     notes.print(f"Starting Apache Kafka {kafka_jars.VERSION}")
     stack.callback(cluster.stop)
     cluster.start()

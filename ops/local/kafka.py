@@ -18,7 +18,6 @@ _JAVA = (
     "java",
     "-Xmx768m",
     "-XX:+UseSerialGC",
-    "-XX:TieredStopAtLevel=1",  # on few cores, the optimising compiler takes too much of them
     "-XX:-UsePerfData",
     "-Djava.net.preferIPv4Stack=true",
     "-Dorg.slf4j.simpleLogger.defaultLogLevel=warn",
@@ -34,11 +33,14 @@ class KafkaCluster:
         folder: Path,
         nodes: int = 1,
         extra: Callable[[dict[str, object]], Mapping[str, object]] = lambda _: {},
+        long_lived: bool = False,
     ) -> None:
         folder.mkdir(parents=True, exist_ok=True)
         self._folder = folder
         self._extra = extra
-        self._java = (*_JAVA, "-cp", kafka_jars.classpath())
+        # Without the optimising compiler Java starts sooner, and stays slower.
+        compiler = () if long_lived else ("-XX:TieredStopAtLevel=1",)
+        self._java = (*_JAVA, *compiler, "-cp", kafka_jars.classpath())
         self.nodes = [
             Child(f"kafka-{n}", [*self._java, "kafka.Kafka", f"kafka-{n}.properties"], folder)
             for n in range(nodes)

@@ -32,6 +32,8 @@ ReadRow = Callable[[Topic[Any], bytes], bytes | None]
 class Step:
     rows: list[tuple[Topic[Any], bytes, bytes]] = field(default_factory=list)
     """Table, key and new value: one write for a key, however many records touched it."""
+    ready: set[bytes] = field(default_factory=set)
+    """The carts among them that the sink can act on."""
     forwarded: list[Publication] = field(default_factory=list)
     """What the other table must hear of, under its own key."""
     dead_letters: list[DeadLetter] = field(default_factory=list)
@@ -58,6 +60,8 @@ def join(records: Iterable[Record], read: ReadRow, codec: Codec) -> Step:
         if value is not None:
             # Written even if nothing changed: the last write of it may never have been read.
             step.rows.append((table, key.encode(), value))
+            if getattr(row, "ready", False):
+                step.ready.add(key.encode())
             step.forwarded += _for_the_other_table(row, arrivals)
     return step
 

@@ -9,9 +9,12 @@ from typing import Any, TypeVar
 
 import msgspec
 import psycopg
+from psycopg.pq import TransactionStatus
+from psycopg.rows import dict_row
 from sqlalchemy import URL, event, make_url
 from sqlalchemy import exc as sqlalchemy_errors
-from sqlalchemy.ext.asyncio import AsyncConnection, create_async_engine
+from sqlalchemy.ext.asyncio import create_async_engine
+from sqlalchemy.util import greenlet_spawn
 
 from paystream.errors import SetupError, UnavailableError
 from paystream.settings import Settings
@@ -36,12 +39,12 @@ class ConflictError(UnavailableError):
 class Session:
     """Runs statements. Parameters are written `%(name)s`."""
 
-    def __init__(self, connection: AsyncConnection) -> None:
-        self._connection = connection
+    def __init__(self, connection: psycopg.AsyncConnection[Any]) -> None:
+        self._cursor = connection.cursor(row_factory=dict_row)
 
     async def rows(self, sql: str, **parameters: Any) -> list[dict[str, Any]]:
-        result = await self._connection.exec_driver_sql(sql, parameters)
-        return [dict(row) for row in result.mappings()] if result.returns_rows else []
+        cursor = await self._cursor.execute(sql, parameters or None)
+        return await cursor.fetchall() if cursor.rownumber is not None else []
 
     async def value(self, sql: str, **parameters: Any) -> Any:
         """The first column of the first row, or None."""
@@ -59,9 +62,9 @@ class Database:
             pool_size=POOL_SIZE,
             max_overflow=0,
             hide_parameters=True,
-            connect_args=CONNECT_ARGUMENTS,
+            pool_reset_on_return=None,
+            connect_args={**CONNECT_ARGUMENTS, "autocommit": True},
         )
-        self._single = self._engine.execution_options(isolation_level="AUTOCOMMIT")
         # A frozen process must not keep its row locks. The outbox waits on Kafka while it has one.
         idle_ms = int((settings.paystream_publish_timeout_seconds + 5) * 1000)
 
@@ -72,20 +75,17 @@ class Database:
                 "SET timezone = 'UTC'; SET jit = off;"
                 "SET default_transaction_isolation = 'read committed'"
             )
-            connection.commit()
 
     @asynccontextmanager
     async def transaction(self) -> AsyncIterator[Session]:
-        with translated_errors():
-            async with self._engine.begin() as connection:
-                yield Session(connection)
+        async with self._connection() as connection, connection.transaction():
+            yield Session(connection)
 
     @asynccontextmanager
     async def session(self) -> AsyncIterator[Session]:
         """For statements that stand alone. Each commits by itself."""
-        with translated_errors():
-            async with self._single.connect() as connection:
-                yield Session(connection)
+        async with self._connection() as connection:
+            yield Session(connection)
 
     async def check(self) -> None:
         async with self.session() as session:
@@ -93,6 +93,21 @@ class Database:
 
     async def close(self) -> None:
         await self._engine.dispose()
+
+    @asynccontextmanager
+    async def _connection(self) -> AsyncIterator[psycopg.AsyncConnection[Any]]:
+        """SQLAlchemy keeps the pool. Statements go straight to psycopg, at half the cost."""
+        with translated_errors():
+            pooled = await self._engine.raw_connection()
+            connection: Any = pooled.driver_connection
+            try:
+                yield connection
+            finally:
+                if connection.info.transaction_status != TransactionStatus.IDLE:
+                    await connection.close()  # broken, or interrupted in mid-statement
+                    await greenlet_spawn(pooled.invalidate)
+                else:
+                    pooled.close()
 
 
 def database_url(settings: Settings) -> URL:

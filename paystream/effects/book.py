@@ -49,6 +49,11 @@ class Book:
     def reviews_of(self, entity: str) -> Mapping[str, Review]:
         return self._reviews[entity]
 
+    @property
+    def has_due_effects(self) -> bool:
+        effects = (effect for held in self._effects.values() for effect in held.values())
+        return any(effect.due_in is not None and effect.due_in <= 0 for effect in effects)
+
     def open_work(self, entity: str) -> list[str]:
         """What the entity's effects and reviews are waiting for, in plain words."""
         effects = self._effects[entity].values()

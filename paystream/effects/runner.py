@@ -12,7 +12,7 @@ A crash after 1 and before 3 lets the lease expire, which means unknown, never w
 import asyncio
 import time
 from collections import defaultdict
-from collections.abc import Callable, Mapping
+from collections.abc import Awaitable, Callable, Mapping
 from dataclasses import dataclass
 
 from paystream import metrics
@@ -26,6 +26,7 @@ from paystream.logs import log
 from paystream.waiting import wait_for_event
 
 _POLL_SECONDS = 0.2
+_GATHER_SECONDS = 0.05
 _RECORD_GRACE_SECONDS = 10
 
 
@@ -53,54 +54,74 @@ class Runner:
         self._gate = Gate(min(receiver.policy.base_seconds, 1.0), receiver.calls_per_second)
         self._calls: dict[_Call, asyncio.Task[None]] = {}
         self._reports: list[Report] = []
-        self._woken = asyncio.Event()
+        self._may_claim = asyncio.Event()
+        self._may_record = asyncio.Event()
+        self._next_claim_at = 0.0
         self._call_seconds = metrics.CALL_SECONDS.labels(receiver.name)
         metrics.CALLS_IN_FLIGHT.labels(receiver.name).set_function(lambda: len(self._calls))
         metrics.BREAKER_OPEN.labels(receiver.name).set_function(lambda: self._gate.is_broken)
 
     def wake(self) -> None:
         """Something may have become due. Without this, the next poll finds it."""
-        self._woken.set()
+        self._next_claim_at = 0.0
+        self._may_claim.set()
 
     async def run(self, stopping: asyncio.Event) -> None:
         """Work until `stopping` is set, then see the calls in flight to their end."""
+        calls_ended = asyncio.Event()
+
+        async def call_until_stopped() -> None:
+            await self._keep_claiming(stopping)
+            await asyncio.gather(*self._calls.values())
+            calls_ended.set()
+            self._may_record.set()
+
         renewing = asyncio.create_task(self._keep_leases())
+        work = [
+            asyncio.create_task(call_until_stopped()),
+            asyncio.create_task(self._keep_recording(calls_ended)),
+        ]
         try:
-            while not stopping.is_set():
-                await self._turn(claiming=True)
-            while self._calls:
-                await self._turn(claiming=False)
-            give_up_at = time.monotonic() + _RECORD_GRACE_SECONDS
-            while self._reports and time.monotonic() < give_up_at:
-                await self._turn(claiming=False)
+            await asyncio.gather(*work)
         finally:
-            for task in (renewing, *self._calls.values()):
+            for task in (renewing, *work, *self._calls.values()):
                 task.cancel()
 
-    async def _turn(self, claiming: bool) -> None:
-        self._woken.clear()
-        try:
-            await self._record()
-            if claiming:
-                await self._claim()
-        except ConflictError:
-            return
-        except UnavailableError as error:
-            log.warning("unavailable, trying again", error=str(error))
-            await asyncio.sleep(0.5)
-            return
-        gate_opens_in = self._gate.wait(time.monotonic()) or _POLL_SECONDS
-        await wait_for_event(self._woken, min(gate_opens_in, _POLL_SECONDS))
+    @property
+    def _free_slots(self) -> int:
+        return self._receiver.slots - len(self._calls) - len(self._reports)
+
+    async def _keep_claiming(self, stopping: asyncio.Event) -> None:
+        while not stopping.is_set():
+            self._may_claim.clear()
+            await _through_an_outage(self._claim())
+            now = time.monotonic()
+            pause = max(self._gate.wait(now), self._next_claim_at - now)
+            await wait_for_event(self._may_claim, min(pause or _POLL_SECONDS, _POLL_SECONDS))
+
+    async def _keep_recording(self, calls_ended: asyncio.Event) -> None:
+        while not calls_ended.is_set():
+            if not self._reports:
+                self._may_record.clear()
+                await self._may_record.wait()
+            if self._free_slots > self._receiver.slots * 0.75:
+                await asyncio.sleep(_GATHER_SECONDS)  # slots are plenty, so share a transaction
+            await _through_an_outage(self._record())
+        give_up_at = time.monotonic() + _RECORD_GRACE_SECONDS
+        while self._reports and time.monotonic() < give_up_at:
+            await _through_an_outage(self._record())
 
     async def _claim(self) -> None:
-        free = self._receiver.slots - len(self._calls) - len(self._reports)
         now = time.monotonic()  # before the claim, so the lease ends here first
-        allowed = self._gate.allowance(now, free, len(self._calls))
-        if allowed <= 0:
+        allowed = self._gate.allowance(now, self._free_slots, len(self._calls))
+        if allowed <= 0 or now < self._next_claim_at:
             return
+        self._next_claim_at = now + _POLL_SECONDS
         async with self._database.session() as session:
             effects = await store.claim(session, self._receiver.name, allowed, self._lease)
         self._gate.took(len(effects), now)
+        if len(effects) == allowed:
+            self.wake()  # there may be more
         for effect in effects:
             call = _Call(effect, now + self._lease)
             self._calls[call] = asyncio.create_task(self._make(call))
@@ -113,7 +134,7 @@ class Runner:
         self._gate.heard(report, time.monotonic())
         self._reports.append(report)
         del self._calls[call]
-        self._woken.set()
+        self._may_record.set()
 
         name = type(outcome).__name__.lower()
         self._call_seconds.observe(time.monotonic() - began)
@@ -149,6 +170,7 @@ class Runner:
             by_flow[report.claimed.flow].append(report)
         for reports in by_flow.values():
             await self._record_apart_if_need_be(reports)
+            self._may_claim.set()
             self._on_recorded()
 
     async def _record_apart_if_need_be(self, reports: list[Report]) -> None:
@@ -161,6 +183,8 @@ class Runner:
             ):
                 for report in reports:
                     book.record(report, self._receiver.policy)
+            if book.has_due_effects:
+                self._next_claim_at = 0.0
         except (UnavailableError, SetupError):
             raise
         except Exception as error:
@@ -191,3 +215,14 @@ class Runner:
                     call.lease_ends = now + self._lease
                     left = call.lease_ends - time.monotonic()
                     call.timeout.reschedule(asyncio.get_running_loop().time() + left)
+
+
+async def _through_an_outage(step: Awaitable[None]) -> None:
+    """The caller's loop tries again."""
+    try:
+        await step
+    except ConflictError:
+        pass
+    except UnavailableError as error:
+        log.warning("unavailable, trying again", error=str(error))
+        await asyncio.sleep(0.5)

@@ -13,6 +13,8 @@ from paystream.settings import Settings
 from schemas.codec import Codec
 from schemas.topics import MAX_DEAD_LETTER_BYTES, Publication, Topic
 
+_MAX_GATHER_SECONDS = 0.008
+
 
 class Outgoing(NamedTuple):
     topic: Topic[Any]
@@ -32,6 +34,8 @@ class Publisher:
         self._producer = self._new_producer()
         self._polling: asyncio.TimerHandle | None = None
         self._idle_polls = 0
+        self._gathered: list[tuple[Sequence[Outgoing], _Receipt]] = []
+        self._gather_seconds = 0.0
 
     def encode(self, publication: Publication) -> Outgoing:
         topic, key, event = publication
@@ -46,30 +50,37 @@ class Publisher:
         It fails with UnavailableError within the publish timeout. Some may still have been written.
         """
         receipt = _Receipt(self._loop.create_future(), len(records))
-        try:
-            for index, (topic, key, value, partition) in enumerate(records):
-                self._producer.produce(
-                    topic_name(self._settings, topic),
-                    value,
-                    key,
-                    partition,
-                    on_delivery=receipt.callback(index),
-                )
-        except BufferError:
-            receipt.fail("the producer's queue is full")
-        except KafkaException as error:
-            receipt.fail(error.args[0].name())
-            if error.args[0].code() == KafkaError._FATAL:
-                self._replace_producer()
-        self._idle_polls = 0
-        if self._polling is None:
-            self._polling = self._loop.call_later(0.001, self._poll)
+        if not records:
+            return receipt.future
+        if not self._gathered:
+            self._loop.call_later(self._gather_seconds, self._produce_gathered)
+        self._gathered.append((records, receipt))
         return receipt.future
 
     def close(self) -> None:
         if self._polling:
             self._polling.cancel()
         self._abandon(self._producer)
+
+    def _produce_gathered(self) -> None:
+        # A request costs the broker far more than a record. So a lone caller goes at once, and
+        # the more callers there were last time, the longer the next ones wait for each other.
+        gathered, self._gathered = self._gathered, []
+        self._gather_seconds = min((len(gathered) - 1) * 0.001, _MAX_GATHER_SECONDS)
+        for records, receipt in gathered:
+            try:
+                for index, (topic, key, value, partition) in enumerate(records):
+                    name = topic_name(self._settings, topic)
+                    self._producer.produce(name, value, key, partition, receipt.callback(index))
+            except BufferError:
+                receipt.fail("the producer's queue is full")
+            except KafkaException as error:
+                receipt.fail(error.args[0].name())
+                if error.args[0].code() == KafkaError._FATAL:
+                    self._replace_producer()
+        self._idle_polls = 0
+        if self._polling is None:
+            self._polling = self._loop.call_later(0.001, self._poll)
 
     def _poll(self) -> None:
         # Polled from the loop, because a polling thread must win the GIL for every report.
@@ -102,8 +113,7 @@ class Publisher:
             "enable.idempotence": True,
             # librdkafka's own hash would put a key on another partition than Java's and Faust's.
             "partitioner": "murmur2_random",
-            "compression.type": "lz4",
-            "linger.ms": 2,
+            "linger.ms": 0.5,
             "message.timeout.ms": timeout_ms,
             "request.timeout.ms": timeout_ms,
             "message.max.bytes": MAX_DEAD_LETTER_BYTES,

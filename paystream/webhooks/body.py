@@ -15,7 +15,11 @@ MAX_DEPTH = 32
 
 _DECODER = msgspec.json.Decoder(float_hook=Decimal)
 _TOO_DEEP = f"the JSON is nested more than {MAX_DEPTH} levels deep"
-_CREDENTIAL_ENDINGS = (b'key"', b'secret"', b'password"', b'cvv"', b'cvc"', b'card_number"')
+# Looks back from the end of each key, which is several times cheaper than matching whole keys.
+_CREDENTIAL_ENDINGS = re.compile(
+    rb'":(?:(?<=token":)(?<!"cart_token":)|(?<=key":)|(?<=secret":)|(?<=password":)|(?<=cv[vc]":)'
+    rb'|(?<=card_number":)|(?<=cardnumber":))|"\s+:'
+)
 
 
 def read_json(body: bytes, charset: str | None = None) -> Any:
@@ -36,14 +40,8 @@ def read_json(body: bytes, charset: str | None = None) -> Any:
 
 def without_credentials(body: bytes) -> bytes:
     """Blank API tokens, as in Fluid's `droplet.installed`, and any card number or CVV."""
-    lowered = body.lower()
-    is_plainly_clean = (
-        lowered.count(b'token"') == lowered.count(b'cart_token"')
-        and not any(ending in lowered for ending in _CREDENTIAL_ENDINGS)
-        and b'cardnumber"' not in lowered
-        and b"\0" not in body  # UTF-16 and UTF-32 hide the words
-    )
-    if is_plainly_clean:
+    # UTF-16 and UTF-32 hide the words among zero bytes.
+    if 0 not in body and not _CREDENTIAL_ENDINGS.search(body.lower()):
         return body
     names = r"(?!cart_?token\")[\w-]{0,40}(?:token|api_?key|secret|password|cvv|cvc|card_?number)"
     return blank_values(body, names)

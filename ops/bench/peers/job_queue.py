@@ -34,7 +34,9 @@ database_url = settings.text("DATABASE_URL")
 pool = AsyncConnectionPool(
     database_url, min_size=POOL_SIZE, open=False, kwargs={"autocommit": True}
 )
-jobs = procrastinate.App(connector=procrastinate.PsycopgConnector())
+jobs = procrastinate.App(
+    connector=procrastinate.PsycopgConnector(conninfo=database_url, max_size=POOL_SIZE)
+)
 web = FastAPI()
 bydesign = ByDesignClient(settings)
 
@@ -96,7 +98,7 @@ jobs.task(name="record", retry=5)(record)
 
 async def main(command: str, port: str = "0") -> None:
     logging.basicConfig(level=logging.ERROR)
-    async with pool, jobs.open_async(pool):
+    async with pool, jobs.open_async():
         if command == "migrate":
             await jobs.schema_manager.apply_schema_async()
             async with pool.connection() as connection:
