@@ -2,27 +2,51 @@
 
 from importlib.metadata import version
 
-from fastapi import APIRouter, Depends, FastAPI, Request
+from fastapi import FastAPI, Request
+from fastapi.exceptions import RequestValidationError
 from fastapi.responses import JSONResponse
 from starlette.exceptions import HTTPException
 
-from api import carts, registry
-from api.auth import require_token
-from paystream.errors import NotFoundError, OperatorError, PaystreamError, UnusableError
+from api import billing, carts, registry
+from paystream.errors import (
+    BusyError,
+    NotFoundError,
+    OperatorError,
+    PaystreamError,
+    RefusedError,
+    UnusableError,
+)
+from paystream.providers.cardcom import client as cardcom
 from paystream.services import Services
 
-_STATUS_BY_ERROR = ((NotFoundError, 404), (OperatorError, 409), (UnusableError, 400))
+_STATUS_BY_ERROR = (
+    (NotFoundError, 404),
+    (RefusedError, 422),
+    (BusyError, 429),
+    (OperatorError, 409),
+    (UnusableError, 400),
+)
 
 
 def create_app(services: Services) -> FastAPI:
-    # FastAPI's documentation pages load their scripts from other hosts, so only the spec is served.
-    app = FastAPI(title="Paystream", version=version("paystream"), docs_url=None, redoc_url=None)
+    app = FastAPI(title="Paystream", version=version("paystream"), redoc_url=None)
     app.state.services = services
-
-    guarded = APIRouter(dependencies=[Depends(require_token)])
-    guarded.include_router(carts.router)
-    app.include_router(guarded)
+    app.include_router(carts.router)
     app.include_router(registry.router)
+    if services.settings.has_any("CARDCOM_"):
+        services.settings.require(*cardcom.SETTINGS, "PAYSTREAM_ENCRYPTION_KEYS")
+        app.include_router(billing.router)
+        app.include_router(billing.public)
+
+    @app.exception_handler(RequestValidationError)
+    async def invalid(_request: Request, error: RequestValidationError) -> JSONResponse:
+        # Without the values, which FastAPI would echo.
+        problems = (
+            f"{'.'.join(map(str, it['loc'][1:] or it['loc']))}: "
+            + it["msg"].removeprefix("Value error, ")
+            for it in error.errors()
+        )
+        return JSONResponse({"error": "; ".join(problems)}, 400)
 
     @app.exception_handler(PaystreamError)
     async def ours(_request: Request, error: PaystreamError) -> JSONResponse:

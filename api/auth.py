@@ -4,11 +4,12 @@ import hmac
 from typing import Annotated
 
 from fastapi import Depends, HTTPException, Request
-from fastapi.security import HTTPAuthorizationCredentials, HTTPBearer
+from fastapi.security import HTTPBearer
 
 from paystream.services import Services
 
-_BEARER = HTTPBearer(auto_error=False, description="The value of PAYSTREAM_API_TOKEN.")
+DOCUMENTED = Depends(HTTPBearer(auto_error=False, description="The value of PAYSTREAM_API_TOKEN."))
+"""Only tells OpenAPI. `check_token` does the checking."""
 
 
 async def _services(request: Request) -> Services:
@@ -19,13 +20,14 @@ async def _services(request: Request) -> Services:
 AppServices = Annotated[Services, Depends(_services)]
 
 
-async def require_token(
-    services: AppServices,
-    credentials: Annotated[HTTPAuthorizationCredentials | None, Depends(_BEARER)],
-) -> None:
-    token = services.settings.paystream_api_token
-    given = credentials.credentials.encode() if credentials else b""
-    if token is None or not hmac.compare_digest(token.get_secret_value().encode(), given):
+def check_token(request: Request) -> None:
+    token = request.app.state.services.settings.paystream_api_token
+    scheme, _, given = request.headers.get("authorization", "").partition(" ")
+    if not (
+        token
+        and scheme.lower() == "bearer"
+        and hmac.compare_digest(token.get_secret_value().encode(), given.strip().encode())
+    ):
         raise HTTPException(
             401, "send Authorization: Bearer $PAYSTREAM_API_TOKEN", {"WWW-Authenticate": "Bearer"}
         )

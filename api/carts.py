@@ -2,12 +2,11 @@
 
 from typing import Any
 
-from fastapi import APIRouter
-
 from api.auth import AppServices
+from api.bodies import guarded_router
 from paystream.carts.story import cart_story
 
-router = APIRouter(prefix="/v1/carts", tags=["carts"])
+router = guarded_router("carts", "/v1/carts")
 
 
 @router.get("/{cart_token:path}")

@@ -63,7 +63,7 @@ class Webhooks:
     async def _take(
         self, source: Source, path: str, scope: Scope, receive: Receive
     ) -> tuple[int, str, object]:
-        if scope["method"] != "POST":
+        if scope["method"] not in source.methods:
             raise _RefusalError(405, "wrong_method", "use POST", ((b"allow", b"POST"),))
         secrets = self._secrets[source.secret_setting]
         if not secrets:
@@ -72,7 +72,9 @@ class Webhooks:
             raise _RefusalError(503, "no_secret", cause, _RETRY_LATER)
         headers = dict(scope["headers"])
         body = await _read_body(headers, receive)
-        delivery = Delivery(path, body, time.time_ns() // 1000, _charset(headers))
+        delivery = Delivery(
+            path, body, time.time_ns() // 1000, _charset(headers), scope["query_string"]
+        )
         try:
             source.verify(secrets, headers, delivery)
         except SignatureError as error:
@@ -82,13 +84,19 @@ class Webhooks:
             publication = source.parse(delivery)
             record = self._publisher.encode(publication)
         except Exception as error:  # a fault in our parser must not lose an authentic webhook
-            return await self._set_aside(delivery, error)
+            return await self._set_aside(source, delivery, error)
         await self._deliver(record)
         if publication.topic is UNHANDLED:
             return 202, "unhandled", {"status": "unhandled"}
-        return 202, "accepted", b""  # a body would cost a second write to the socket
+        return (
+            source.accepted_status,
+            "accepted",
+            b"",
+        )  # a body would cost a second write to the socket
 
-    async def _set_aside(self, delivery: Delivery, error: Exception) -> tuple[int, str, object]:
+    async def _set_aside(
+        self, source: Source, delivery: Delivery, error: Exception
+    ) -> tuple[int, str, object]:
         reason = describe(error)
         if not isinstance(error, UnusableError):
             reason = f"the parser failed: {reason}"
@@ -97,7 +105,7 @@ class Webhooks:
             consumer=CONSUMER,
             reason=reason,
             received_at=delivery.received_at,
-            payload=delivery.kept_body,
+            payload=delivery.kept_body if source.keeps_body else b"",
             route=delivery.path,
             charset=delivery.charset,
         )

@@ -9,7 +9,9 @@ PaystreamError
 ├── SignatureError      a webhook is not from whom it claims
 ├── UnusableError       input is authentic, but cannot be acted on
 └── OperatorError       an operator asked for something that cannot be done
-    └── NotFoundError
+    ├── NotFoundError
+    ├── RefusedError    a rule about money forbids it; under an idempotency key, that is final
+    └── BusyError       a queue is full: try again later
 """
 
 
@@ -50,6 +52,14 @@ class OperatorError(PaystreamError):
 
 
 class NotFoundError(OperatorError):
+    pass
+
+
+class RefusedError(OperatorError):
+    pass
+
+
+class BusyError(OperatorError):
     pass
 
 

@@ -1,10 +1,18 @@
 """The flows that have effects, by the name that their effects carry."""
 
+from paystream.billing import notices
+from paystream.billing import rules as billing
+from paystream.billing.planner import BillingPlanner
 from paystream.carts import plan as carts
 from paystream.carts.store import CartPlanner
 from paystream.effects.interfaces import Planner
+from paystream.effects.store import PlainPlanner
 from paystream.settings import Settings
 
 
 def planners(settings: Settings) -> dict[str, Planner]:
-    return {carts.FLOW: CartPlanner(settings)}
+    return {
+        carts.FLOW: CartPlanner(settings),
+        billing.FLOW: BillingPlanner(settings),
+        notices.FLOW: PlainPlanner(),
+    }

@@ -9,6 +9,7 @@ from paystream.errors import UnusableError
 from schemas.events import MAX_AMOUNT_MINOR
 
 _EXPONENTS: dict[str, int] = {c.code: c.exponent for c in Currency if c.exponent is not None}
+_CODES_BY_NUMBER: dict[int, str] = {c.number: c.code for c in Currency if c.code in _EXPONENTS}
 _PLAIN_DECIMAL = re.compile(r"[+-]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)")
 _EXACT = Context(prec=40, traps=[Inexact])
 
@@ -34,6 +35,14 @@ def to_minor(amount: object, currency: str) -> int:
         raise UnusableError(
             f"the amount has too many decimals: {currency} has {exponent}"
         ) from None
+
+
+def currency_numbered(number: int) -> str | None:
+    return _CODES_BY_NUMBER.get(number)
+
+
+def number_of(currency: str) -> int:
+    return int(Currency(currency).number)
 
 
 def to_major(amount_minor: int, currency: str) -> Decimal:

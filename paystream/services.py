@@ -1,4 +1,4 @@
-"""The connections that an operator's action may need, each opened on first use."""
+"""The connections and clients that a role or a command may need, each opened on first use."""
 
 from functools import cached_property
 from types import TracebackType
@@ -10,7 +10,11 @@ from paystream.flows import planners
 from paystream.kafka.admin import Admin
 from paystream.kafka.publisher import Publisher
 from paystream.kafka.registry import open_codec
+from paystream.providers.bydesign.client import ByDesignClient
+from paystream.providers.cardcom.client import CardcomClient
+from paystream.providers.funder.client import FunderClient
 from paystream.settings import Settings
+from paystream.vault import Vault
 from schemas.codec import Codec
 
 
@@ -38,11 +42,28 @@ class Services:
     def planners(self) -> dict[str, Planner]:
         return planners(self.settings)
 
+    @cached_property
+    def vault(self) -> Vault:
+        return Vault(self.settings)
+
+    @cached_property
+    def bydesign(self) -> ByDesignClient:
+        return ByDesignClient(self.settings)
+
+    @cached_property
+    def cardcom(self) -> CardcomClient:
+        return CardcomClient(self.settings)
+
+    @cached_property
+    def funder(self) -> FunderClient:
+        return FunderClient(self.settings)
+
     async def close(self) -> None:
         if "publisher" in vars(self):
             self.publisher.close()
-        if "database" in vars(self):
-            await self.database.close()
+        for name in ("bydesign", "cardcom", "funder", "database"):
+            if name in vars(self):
+                await getattr(self, name).close()
 
     async def __aenter__(self) -> Self:
         return self

@@ -1,5 +1,6 @@
 """All settings. Each is the environment variable of the same name in capitals."""
 
+import hmac
 import io
 import json
 import os
@@ -7,6 +8,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 from urllib.parse import urlsplit
+from zoneinfo import ZoneInfo
 
 from dotenv import dotenv_values
 from pydantic import (
@@ -51,12 +53,29 @@ def _currency(code: str) -> str:
     return code
 
 
+def _time_zone(name: str) -> str:
+    try:
+        return ZoneInfo(name).key
+    except (KeyError, ValueError, OSError):
+        raise ValueError("expected a time zone such as Asia/Jerusalem") from None
+
+
+def _long_keys(keys: SecretStr) -> SecretStr:
+    if any(len(key.strip()) < 16 for key in keys.get_secret_value().split(",")):
+        raise ValueError("each key needs 16 characters or more; try `openssl rand -hex 32`")
+    return keys
+
+
 Upper = BeforeValidator(lambda text: str(text).upper())
 Url = Annotated[str, AfterValidator(_http_url)]
 Seconds = Annotated[float, Field(gt=0, le=10**9, allow_inf_nan=False)]
 Count = Annotated[int, Field(gt=0)]
 Protocol = Literal["PLAINTEXT", "SSL", "SASL_PLAINTEXT", "SASL_SSL"]
 Mechanism = Literal["PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512"]
+
+
+# Secrets that we put in a callback address. Unless set, they follow from the encryption keys.
+_CHOSEN_BY_US = ("CARDCOM_WEBHOOK_SECRET",)
 
 
 class Settings(BaseSettings):
@@ -102,7 +121,37 @@ class Settings(BaseSettings):
         "/api/order/Payment?orderID={order_id}"
     )
 
+    cardcom_api_url: Url | None = None
+    cardcom_terminal_number: Count | None = None
+    cardcom_api_name: SecretStr | None = None
+    cardcom_api_password: SecretStr | None = None
+    cardcom_webhook_secret: SecretStr | None = None
+    cardcom_webhook_secret_previous: SecretStr | None = None
+    cardcom_timeout_seconds: Seconds = 30
+    cardcom_concurrency: Annotated[int, Field(gt=0, le=1000)] = 16
+    cardcom_calls_per_second: Seconds | None = None
+    cardcom_resend_wait_seconds: Seconds = 30
+
+    funder_api_url: Url | None = None
+    funder_api_key: SecretStr | None = None
+    funder_timeout_seconds: Seconds = 30
+    funder_concurrency: Annotated[int, Field(gt=0, le=1000)] = 16
+    funder_calls_per_second: Seconds | None = None
+    funder_token_registered_path: str = "api/payments/token-registered"
+    funder_eligible_for_billing_path: str = "api/payments/eligible-for-billing"
+    funder_billing_success_path: str = "api/payments/billing/success"
+    funder_billing_failed_path: str = "api/payments/billing/failed"
+
+    billing_day: Annotated[int, Field(ge=1, le=31)] | None = None
+    billing_hour: Annotated[int, Field(ge=0, le=23)] = 6
+    billing_time_zone: Annotated[str, AfterValidator(_time_zone)] = "Asia/Jerusalem"
+    billing_max_tries: Count = 3
+    billing_retry_after_hours: Annotated[float, Field(ge=0, le=744)] = 72
+
+    paystream_encryption_keys: Annotated[SecretStr, AfterValidator(_long_keys)] | None = None
+    paystream_public_url: Url | None = None
     paystream_api_token: SecretStr | None = None
+    paystream_api_wait_seconds: Seconds = 25
     paystream_url: Url | None = None
     paystream_state_dir: Path = Path(".paystream/state")
     paystream_card_wait_seconds: Annotated[float, Field(ge=0, le=10**9)] = 30
@@ -153,7 +202,23 @@ class Settings(BaseSettings):
     def secrets(self, name: str) -> tuple[bytes, ...]:
         """A webhook secret and, during a rotation, the one before it."""
         both = (getattr(self, name.lower()), getattr(self, f"{name.lower()}_previous"))
-        return tuple(secret.get_secret_value().encode() for secret in both if secret)
+        found = tuple(secret.get_secret_value().encode() for secret in both if secret)
+        if not found and name in _CHOSEN_BY_US:
+            return tuple(key.hex().encode() for key in self.derived_keys(name))
+        return found
+
+    def derived_keys(self, purpose: str) -> list[bytes]:
+        """A key for this purpose alone from each encryption key, newest first."""
+        keys = self.paystream_encryption_keys
+        secrets = keys.get_secret_value().split(",") if keys else []
+        return [hmac.digest(key.strip().encode(), purpose.encode(), "sha256") for key in secrets]
+
+    def has_any(self, prefix: str) -> bool:
+        """Whether a provider's address or any of its credentials is set, which turns it on."""
+        return any(
+            name.startswith(prefix.lower()) and field.default is None and getattr(self, name)
+            for name, field in Settings.model_fields.items()
+        )
 
 
 def environment(*fallback_files: Path) -> dict[str, str]:

@@ -10,5 +10,9 @@ def to_datetime(micros: int) -> datetime:
     return _EPOCH + micros * _MICROSECOND
 
 
+def to_iso_seconds(micros: int) -> str:
+    return to_datetime(micros).isoformat()[:19] + "Z"
+
+
 def to_micros(moment: datetime) -> int:
     return (moment - _EPOCH) // _MICROSECOND

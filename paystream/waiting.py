@@ -33,6 +33,18 @@ async def until_available(action: Callable[[], Awaitable[T]], give_up: Callable[
         pause = min(pause * 2, 2.0)
 
 
+async def poll(
+    read: Callable[[], Awaitable[T]], is_final: Callable[[T], bool], seconds: float
+) -> T:
+    """The first final value, else the last one read in that time. Nothing is held in between."""
+    pause, loop = 0.05, asyncio.get_running_loop()
+    deadline = loop.time() + seconds
+    while not is_final(value := await read()) and loop.time() < deadline:
+        await asyncio.sleep(pause)
+        pause = min(pause * 1.5, 0.5)
+    return value
+
+
 async def repeat(
     action: Callable[[], Awaitable[object]], every: float, stopping: asyncio.Event
 ) -> None:

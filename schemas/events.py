@@ -116,6 +116,28 @@ class PaymentEvent(Event, frozen=True, kw_only=True):
     amount_minor: Minor
     currency: str
     occurred_at: Micros
+    wallet_id: Id | None = None
+
+
+class CardcomCallback(Inbound, frozen=True, kw_only=True):
+    page_id: Id
+
+
+class BillingEvent(Event, frozen=True, kw_only=True):
+    event_id: Id
+    kind: Literal["card_registered", "charge_succeeded", "charge_failed"]
+    user_id: Id
+    card_id: int
+    amount_minor: Minor
+    currency: str
+    occurred_at: Micros
+    card_type: str | None = None
+    last4: str | None = None
+    order_id: str | None = None
+    approval_number: str | None = None
+    deal_number: str | None = None
+    response_code: int | None = None
+    description: str | None = None
 
 
 class DeadLetter(Event, frozen=True, kw_only=True):

@@ -1,9 +1,12 @@
 """The topic catalogue. Names here have no deployment prefix."""
 
 from dataclasses import dataclass
+from itertools import chain
 from typing import Any, Generic, NamedTuple, TypeVar
 
 from schemas.events import (
+    BillingEvent,
+    CardcomCallback,
     Cart,
     DeadLetter,
     Event,
@@ -43,11 +46,13 @@ ORDER_LINKS = Topic("fluid.order-links", FluidOrder)
 MOOLA_CARTS = Topic("moola.carts", Cart, compacted=True)
 FLUID_ORDERS = Topic("fluid.orders", FluidOrder, compacted=True)
 PAYMENT_EVENTS = Topic("payments.events", PaymentEvent)
+CARDCOM_CALLBACKS = Topic("cardcom.callbacks", CardcomCallback)
+BILLING_EVENTS = Topic("billing.events", BillingEvent)
 UNHANDLED = Topic("webhooks.unhandled", UnhandledWebhook)
 
 DEAD_LETTERS = {
     consumer: Topic(f"{consumer}.dlq", DeadLetter)
-    for consumer in ("ingress", "streams", "bydesign", "dead-letters")
+    for consumer in ("ingress", "streams", "bydesign", "cardcom", "funder", "dead-letters")
 }
 
 JOIN_SOURCES: tuple[Topic[Any], ...] = (
@@ -64,14 +69,15 @@ WAY_INTO_TABLE: dict[Topic[Any], Topic[Any]] = {
 }
 """Only the join writes a table's topic. Anyone else sends it a part to merge."""
 
-TOPICS: dict[str, Topic[Any]] = {
-    topic.name: topic
-    for topic in (*JOIN_SOURCES, *JOIN_TABLES, PAYMENT_EVENTS, UNHANDLED, *DEAD_LETTERS.values())
-}
-
 READERS: dict[str, tuple[Topic[Any], ...]] = {
     "streams": JOIN_SOURCES,
     "bydesign": JOIN_TABLES,
+    "cardcom": (CARDCOM_CALLBACKS,),
+    "funder": (BILLING_EVENTS,),
     "dead-letters": tuple(DEAD_LETTERS.values()),
 }
 """What each consumer group reads."""
+
+TOPICS: dict[str, Topic[Any]] = {
+    topic.name: topic for topic in (*chain(*READERS.values()), PAYMENT_EVENTS, UNHANDLED)
+}

@@ -40,6 +40,8 @@ VERSIONS = (
     SchemaVersion(2_000_000_601, "PaymentEvent", 1),
     SchemaVersion(2_000_000_701, "UnhandledWebhook", 1),
     SchemaVersion(2_000_000_801, "DeadLetter", 1),
+    SchemaVersion(2_000_000_901, "CardcomCallback", 1),
+    SchemaVersion(2_000_001_001, "BillingEvent", 1),
 )
 BY_ID = {version.id: version for version in VERSIONS}
 

@@ -7,13 +7,14 @@ from paystream.carts.store import CartPlanner, keep_unlinked_orders
 from paystream.db.database import Session
 from paystream.effects.interfaces import Receiver
 from paystream.effects.model import Effect, Outcome, Unknown
-from paystream.effects.transitions import RetryPolicy
 from paystream.kafka.record import Record
 from paystream.providers.bydesign import replies
 from paystream.providers.bydesign.client import ByDesignClient
 from paystream.providers.bydesign.requests import POST, RECEIVER, SAVE, order_id_in
+from paystream.services import Services
 from paystream.settings import Settings
 from schemas.events import Cart, FluidOrder
+from sinks.wiring import Part, retry_policy
 
 
 class CartWriter:
@@ -56,14 +57,16 @@ class PostHandler:
         return replies.repost_outcome(await self._client.post(order_id_in(effect.key)))
 
 
-def receiver(settings: Settings, client: ByDesignClient) -> Receiver:
-    return Receiver(
+def part(services: Services) -> Part:
+    settings, client = services.settings, services.bydesign
+    receiver = Receiver(
         name=RECEIVER,
         handlers={
             SAVE: SaveHandler(client, settings.by_design_payment_listing),
             POST: PostHandler(client),
         },
         slots=settings.by_design_concurrency,
-        policy=RetryPolicy(settings.paystream_retry_base_seconds, settings.paystream_max_attempts),
+        policy=retry_policy(settings),
         calls_per_second=settings.by_design_calls_per_second,
     )
+    return Part(RECEIVER, CartWriter(settings), receiver, catches_up_first=True)

@@ -30,14 +30,16 @@ from schemas.topics import READERS
 
 _BATCH = 500
 
+Write = Callable[[Session, Sequence[tuple[Record, Any]]], Awaitable[None]]
+"""Gets decoded records, inside a transaction. It must be safe to repeat, and make no call."""
+
 
 @dataclass(frozen=True)
 class Sink:
     """A consumer group's work. `READERS` in the topic catalogue says what it reads."""
 
     name: str
-    write: Callable[[Session, Sequence[tuple[Record, Any]]], Awaitable[None]]
-    """Gets decoded records, inside a transaction. It must be safe to repeat, and make no call."""
+    write: Write
     on_written: Callable[[], None] = lambda: None
     is_backed_up: Callable[[], bool] = lambda: False
 

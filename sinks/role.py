@@ -12,29 +12,52 @@ from paystream.dead_letters.store import INDEXER, index_letters
 from paystream.effects.interfaces import Receiver
 from paystream.effects.runner import Runner
 from paystream.effects.store import backlog_reaches
-from paystream.errors import UnavailableError
+from paystream.errors import SetupError, UnavailableError
 from paystream.kafka.admin import Offsets
+from paystream.logs import log
 from paystream.outbox import Relay
-from paystream.providers.bydesign import client as bydesign_client
 from paystream.services import Services
 from paystream.serving import Role
 from paystream.settings import Settings
 from paystream.status import backlog, consumer_lag
 from paystream.waiting import repeat, wait_for_event
 from schemas.topics import READERS, TOPICS
-from sinks import bydesign
+from sinks import bydesign, cardcom, funder
 from sinks.consumer import Sink, SinkConsumer
+from sinks.wiring import Part
 
+_PARTS_BY_SETTINGS = {"BY_DESIGN_": bydesign.part, "CARDCOM_": cardcom.part, "FUNDER_": funder.part}
 _GAUGE_SECONDS = 10
 _CATCH_UP_SECONDS = 300
+
+
+def parts_of(services: Services) -> list[Part]:
+    """A provider with no settings is off. One with only some of them is an error."""
+    parts = []
+    for prefix, make in _PARTS_BY_SETTINGS.items():
+        if services.settings.has_any(prefix):
+            parts.append(make(services))
+        else:
+            log.info(f"{prefix}API_URL is not set, so that sink is off")
+    if not parts:
+        names = " or ".join(f"{prefix}API_URL" for prefix in _PARTS_BY_SETTINGS)
+        raise SetupError(f"missing setting: {names}")
+    return [*parts, Part(INDEXER, index_letters)]
+
+
+def runner_for(
+    services: Services, receiver: Receiver, on_recorded: Callable[[], None] = lambda: None
+) -> Runner:
+    lease = services.settings.paystream_lease_seconds
+    return Runner(services.database, receiver, services.planners, lease, on_recorded)
 
 
 class Sinks(Role):
     def __init__(self, settings: Settings) -> None:
         super().__init__(settings)
-        settings.require("KAFKA_BOOTSTRAP_SERVERS", "DATABASE_URL", *bydesign_client.SETTINGS)
+        settings.require("KAFKA_BOOTSTRAP_SERVERS", "DATABASE_URL")
         self._services = Services(settings)
-        self._bydesign = bydesign_client.ByDesignClient(settings)
+        self._parts = parts_of(self._services)
         self._consumers: list[SinkConsumer] = []
         self._jobs: list[Callable[[asyncio.Event], Awaitable[None]]] = []
         self._backed_up: dict[str, bool] = {}
@@ -45,17 +68,8 @@ class Sinks(Role):
         await asyncio.to_thread(services.admin.check_topics, TOPICS.values())
         await asyncio.to_thread(lambda: services.codec)
         self._relay = Relay(services.database, services.publisher)
-
-        runner = self._add_runner(bydesign.receiver(self.settings, self._bydesign))
-        self._add_sink(
-            Sink(
-                "bydesign",
-                bydesign.CartWriter(self.settings),
-                on_written=runner.wake,
-                is_backed_up=lambda: self._backed_up.get("bydesign", False),
-            )
-        )
-        self._add_sink(Sink(INDEXER, index_letters))
+        for part in self._parts:
+            self._add(part)
         self._jobs.append(partial(repeat, self._check_backlogs, 1.0))
         self._jobs.append(partial(repeat, self._update_gauges, _GAUGE_SECONDS))
 
@@ -76,21 +90,30 @@ class Sinks(Role):
             raise UnavailableError("joining the consumer groups")
 
     async def close(self) -> None:
-        await self._bydesign.close()
         await self._services.close()
 
-    def _add_runner(self, receiver: Receiver) -> Runner:
-        services, lease = self._services, self.settings.paystream_lease_seconds
-        runner = Runner(services.database, receiver, services.planners, lease, self._relay.wake)
+    def _add(self, part: Part) -> None:
+        services = self._services
+        on_written = self._relay.wake
+        if part.receiver:
+            runner = runner_for(services, part.receiver, self._relay.wake)
+            self._jobs.append(partial(self._run, part, runner))
+            on_written = runner.wake
+        if part.write:
+            sink = Sink(
+                part.name, part.write, on_written, lambda: self._backed_up.get(part.name, False)
+            )
+            consumer = SinkConsumer(self.settings, services.database, services.codec, sink)
+            self._consumers.append(consumer)
+            self._jobs.append(consumer.run)
+        self._jobs += [partial(repeat, chore, every) for chore, every in part.chores]
 
-        async def run(stopping: asyncio.Event) -> None:
-            if receiver.name in READERS:
-                await self._catch_up(receiver.name, stopping)
-            self._backed_up[receiver.name] = False
-            await runner.run(stopping)
-
-        self._jobs.append(run)
-        return runner
+    async def _run(self, part: Part, runner: Runner, stopping: asyncio.Event) -> None:
+        if part.catches_up_first:
+            await self._catch_up(part.name, stopping)
+        if part.write:
+            self._backed_up[part.name] = False
+        await runner.run(stopping)
 
     async def _catch_up(self, consumer: str, stopping: asyncio.Event) -> None:
         """Read what came while we were away before making a call: it may cancel that call."""
@@ -105,11 +128,6 @@ class Sinks(Role):
                 if all(reached[place] >= end for place, end in ends.items()):
                     return
             await wait_for_event(stopping, 0.2)
-
-    def _add_sink(self, sink: Sink) -> None:
-        consumer = SinkConsumer(self.settings, self._services.database, self._services.codec, sink)
-        self._consumers.append(consumer)
-        self._jobs.append(consumer.run)
 
     async def _check_backlogs(self) -> None:
         limit = self.settings.paystream_max_backlog

@@ -79,7 +79,7 @@ class _Join:
         self._worker.send(signal.SIGCONT)
         began = last_write = time.perf_counter()
         while ends == starts or time.perf_counter() - last_write < _QUIET_SECONDS:
-            check(self._worker.is_running and time.perf_counter() - began < 300, "it stopped")
+            check(self._worker.is_running and time.perf_counter() - began < 90, "it stopped")
             time.sleep(0.02)
             if (now := self._admin.ends(self._partitions)) != ends:
                 ends, last_write = now, time.perf_counter()

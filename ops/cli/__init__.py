@@ -10,7 +10,7 @@ from typing import Annotated
 
 import typer
 
-from ops.cli import dead_letters, effects, inspect, replay, send, serve
+from ops.cli import billing, dead_letters, effects, inspect, replay, send, serve
 from ops.cli.shared import DATA_DIR_VARIABLE, DataDir
 from ops.terminal import notes, output
 from paystream.errors import PaystreamError, SetupError
@@ -18,6 +18,7 @@ from paystream.errors import PaystreamError, SetupError
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 for module in (serve, send, inspect, replay):
     app.add_typer(module.app)
+app.add_typer(billing.app, name="billing")
 app.add_typer(dead_letters.app, name="dlq")
 app.add_typer(effects.effects, name="effects")
 app.add_typer(effects.reviews, name="reviews")

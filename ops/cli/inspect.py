@@ -13,7 +13,6 @@ from schemas.topics import TOPICS
 
 if TYPE_CHECKING:
     from paystream.kafka.record import Record
-    from paystream.services import Services
     from schemas.codec import Codec
 
 app = typer.Typer()
@@ -21,33 +20,30 @@ app = typer.Typer()
 
 @app.command()
 def show(
-    reference: Annotated[str, typer.Argument(help="A cart token, or Moola's invoice number.")],
+    reference: Annotated[str, typer.Argument(help="A cart token, an invoice number or a user.")],
     data_dir: DataDir = None,
     as_json: AsJson = False,
 ) -> None:
     """Tell one payment's story: what came, what was sent, and what it waits for."""
-    from paystream.carts.story import cart_story
+    from paystream.stories import find_story
 
-    async def load(services: "Services") -> dict[str, Any]:
-        token = reference.strip().removeprefix(services.settings.moola_invoice_prefix)
-        async with services.database.session() as session:
-            return await cart_story(session, services.settings, token)
-
-    story = with_services(data_dir, load)
+    story = with_services(data_dir, lambda services: find_story(services, reference))
     if as_json:
         print_json(story)
         return
-    print_fields(
-        {name: value for name, value in story.items() if not isinstance(value, list | dict)}
-    )
-    print_fields({"post": story["post"] and story["post"]["state"]})
-    for awaited in story["waiting_for"]:
+    waiting_for = story.pop("waiting_for")
+    print_fields(_in_brief({k: v for k, v in story.items() if not isinstance(v, list)}))
+    for awaited in waiting_for:
         print_fields({"waiting_for": awaited})
-    heading("Lines")
-    lines = (line | {"save": line["save"] and line["save"]["state"]} for line in story["lines"])
-    print_table(lines, ("id", "type", "status", "amount", "currency", "save"))
-    heading("History")
-    print_table(story["history"])
+    for name, rows in story.items():
+        if rows and isinstance(rows, list):
+            heading(name.capitalize())
+            print_table(map(_in_brief, rows))
+
+
+def _in_brief(fields: dict[str, Any]) -> dict[str, Any]:
+    """An effect is shown by its state. `--json` has the rest."""
+    return {k: v["state"] if isinstance(v, dict) else v for k, v in fields.items()}
 
 
 @app.command()

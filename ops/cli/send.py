@@ -9,11 +9,11 @@ import typer
 
 from ops.cli.shared import AsJson, DataDir, settings_for
 from ops.terminal import cell, output, print_json
-from paystream.errors import OperatorError, UnavailableError, UnusableError
+from paystream.errors import OperatorError, SetupError, UnavailableError, UnusableError
 from paystream.providers.catalogue import Routes
 from paystream.settings import Settings
 from paystream.webhooks.body import read_json
-from paystream.webhooks.source import Delivery, Source
+from paystream.webhooks.source import Delivery, Source, with_url_secret
 from schemas.topics import UNHANDLED
 
 app = typer.Typer()
@@ -24,7 +24,9 @@ def send(
     files: Annotated[list[Path], typer.Argument(exists=True, dir_okay=False)],
     to: Annotated[
         str | None,
-        typer.Option(help="A provider (moola, fluid) or a route's path. Default: by the body."),
+        typer.Option(
+            help="A provider (moola, fluid, cardcom) or a route's path. Default: by the body."
+        ),
     ] = None,
     url: Annotated[str | None, typer.Option(help="The ingress. Default: PAYSTREAM_URL.")] = None,
     data_dir: DataDir = None,
@@ -48,10 +50,13 @@ def _post(settings: Settings, base: str, file: Path, to: str | None) -> dict[str
     body = file.read_bytes()
     routes = Routes(settings)
     source, path = _named(routes, to) if to else _guessed(routes, file, body)
-    signature = source.sign(settings.text(source.secret_setting).encode(), body, int(time.time()))
+    secrets = settings.secrets(source.secret_setting)
+    if not secrets:
+        raise SetupError(f"missing setting: {source.secret_setting}")
+    signature = source.sign(secrets[0], body, int(time.time())) if source.sign else {}
     try:
         response = httpx.post(
-            base + path,
+            base + path if source.sign else with_url_secret(base + path, secrets[0]),
             content=body,
             headers={"Content-Type": "application/json", **signature},
             timeout=30,
@@ -78,7 +83,9 @@ def _guessed(routes: Routes, file: Path, body: bytes) -> tuple[Source, str]:
     for source in routes.sources:
         path = source.paths[0]
         with suppress(UnusableError):
-            if path.endswith("/") or source.parse(Delivery(path, body, 0)).topic is UNHANDLED:
+            if path.endswith("/") or not source.sign:
+                continue
+            if source.parse(Delivery(path, body, 0)).topic is UNHANDLED:
                 continue
         return source, path
     raise OperatorError(f"{file}: cannot tell whose webhook this is. Give --to.")

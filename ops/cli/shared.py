@@ -44,17 +44,19 @@ From = Annotated[
 ]
 
 
-def settings_for(data_dir: Path | None) -> Settings:
+def settings_for(data_dir: Path | None, log_level: str = "ERROR") -> Settings:
     settings = load_settings(data_folder.settings_with(data_dir or data_folder.DEFAULT))
-    configure_logs("cli", "ERROR")
+    configure_logs("cli", log_level)
     return settings
 
 
-def with_services(data_dir: Path | None, action: "Callable[[Services], Awaitable[T]]") -> T:
+def with_services(
+    data_dir: Path | None, action: "Callable[[Services], Awaitable[T]]", log_level: str = "ERROR"
+) -> T:
     from paystream.services import Services
 
     async def run() -> T:
-        async with Services(settings_for(data_dir)) as services:
+        async with Services(settings_for(data_dir, log_level)) as services:
             return await action(services)
 
     return uvloop.run(run())

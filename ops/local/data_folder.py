@@ -9,7 +9,12 @@ from paystream.settings import environment, read_env_file
 
 DEFAULT = Path(".paystream")
 
-_MADE_UP = ("MOOLA_WEBHOOK_SECRET", "FLUID_WEBHOOK_SECRET", "PAYSTREAM_API_TOKEN")
+_MADE_UP = (
+    "MOOLA_WEBHOOK_SECRET",
+    "FLUID_WEBHOOK_SECRET",
+    "PAYSTREAM_API_TOKEN",
+    "PAYSTREAM_ENCRYPTION_KEYS",
+)
 
 
 def settings_with(folder: Path) -> dict[str, str]:

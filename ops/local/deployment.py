@@ -11,7 +11,9 @@ from typing import Any, TypeVar
 import httpx
 
 from ops.local.data_folder import made_up_secrets
+from ops.local.process import LOOPBACK, free_port
 from ops.local.roles import COMMAND, RoleProcess, child_environment, stop_all
+from ops.sandbox.cardcom import Cardcom
 from ops.sandbox.host import Sandbox, running_sandbox
 from ops.sandbox.webhooks import Webhook
 from paystream.migrate import migrate
@@ -35,7 +37,10 @@ class Deployment:
     ) -> RoleProcess:
         name = name or role
         state = {"PAYSTREAM_STATE_DIR": str(self.folder / f"{name}-state")}
-        process = RoleProcess(role, self.settings | state | settings, self.folder, name, command)
+        is_public = role == "ingress" and name in ("ingress", "ingress-1")
+        port = httpx.URL(self.settings["PAYSTREAM_PUBLIC_URL"]).port if is_public else None
+        values = self.settings | state | settings
+        process = RoleProcess(role, values, self.folder, name, command, port)
         self.roles[name] = process
         process.start()
         return process
@@ -65,6 +70,19 @@ class Deployment:
         response = self.api("GET", f"/v1/carts/{token}")
         return {} if response.status_code == 404 else dict(response.raise_for_status().json())
 
+    def register_card(self, user: str, monthly_amount: str = "10.00") -> str:
+        """Go through Cardcom's page as a user would. Returns the card's token."""
+
+        def cards() -> int:
+            return len(self.api("GET", "/api/billing/tokens", params={"userId": user}).json())
+
+        before, wanted = cards(), {"userId": user, "amount": monthly_amount}
+        page = self.api("POST", "/api/payments/init", json=wanted).raise_for_status().json()
+        self.http.post(page["paymentPageUrl"])
+        eventually(lambda: cards() > before, what=f"a card for {user}")
+        result = self.sandbox[Cardcom].results[page["paymentPageUrl"].rpartition("/")[2]]
+        return str(result["TokenInfo"]["Token"])
+
     def command(self, *arguments: object) -> subprocess.CompletedProcess[str]:
         ingress = self.roles.get("ingress")
         address = {"PAYSTREAM_URL": ingress.url} if ingress else {}
@@ -90,7 +108,8 @@ def deployment(given: Mapping[str, str], folder: Path) -> Iterator[Deployment]:
     """Migrated, with a sandbox and secrets, and no role started yet."""
     folder.mkdir(parents=True, exist_ok=True)
     with running_sandbox(given) as sandbox:
-        settings = {**sandbox.settings, **given, **made_up_secrets(folder, given)}
+        public = {"PAYSTREAM_PUBLIC_URL": f"http://{LOOPBACK}:{free_port()}"}
+        settings = {**sandbox.settings, **public, **given, **made_up_secrets(folder, given)}
         migrate(load_settings(settings))
         running = Deployment(settings, sandbox, folder)
         try:

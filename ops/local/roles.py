@@ -21,9 +21,10 @@ class RoleProcess(Child):
         folder: Path,
         name: str | None = None,
         command: Iterable[str] = COMMAND,
+        port: int | None = None,
     ) -> None:
         self.role = role
-        self.port = free_port()
+        self.port = port or free_port()
         self.url = f"http://{LOOPBACK}:{self.port}"
         arguments = [*command, "run", role, "--port", str(self.port)]
         super().__init__(name or role, arguments, folder, child_environment(settings))

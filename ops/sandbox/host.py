@@ -11,12 +11,14 @@ import uvloop
 
 from ops.local.process import free_port
 from ops.sandbox.bydesign import ByDesign
+from ops.sandbox.cardcom import Cardcom
+from ops.sandbox.funder import Funder
 from ops.sandbox.server import Provider
 
 P = TypeVar("P", bound=Provider)
 T = TypeVar("T")
 
-PROVIDERS: tuple[type[Provider], ...] = (ByDesign,)
+PROVIDERS: tuple[type[Provider], ...] = (ByDesign, Cardcom, Funder)
 
 
 class Sandbox:

@@ -22,7 +22,7 @@ from aiohttp import web
 
 from ops.local.process import LOOPBACK
 
-_ENCODER = msgspec.json.Encoder(decimal_format="number")
+ENCODER = msgspec.json.Encoder(decimal_format="number")
 
 
 class Request(NamedTuple):
@@ -185,6 +185,8 @@ def _response(answer: Answer) -> web.Response:
     status, body, headers = answer
     if isinstance(body, str | bytes):
         data = body.encode() if isinstance(body, str) else body
-        return web.Response(status=status, body=data, headers=headers, content_type="text/plain")
-    data = _ENCODER.encode(body)
-    return web.Response(status=status, body=data, headers=headers, content_type="application/json")
+        content_type = "text/plain"
+    else:
+        data, content_type = ENCODER.encode(body), "application/json"
+    headers = {"Content-Type": content_type, **(headers or {})}
+    return web.Response(status=status, body=data, headers=headers)

@@ -18,7 +18,7 @@ from rocksdict import Options, Rdict
 from paystream.carts.join import join
 from paystream.carts.plan import entity_of
 from paystream.carts.store import CartPlanner, keep_unlinked_orders
-from paystream.db.database import ConflictError
+from paystream.db.database import Session
 from paystream.effects.book import Entry
 from paystream.effects.model import Decision
 from paystream.effects.store import add_journal_entries
@@ -114,15 +114,13 @@ async def _hand_on(
                 *(Publication(ORDER_LINKS, order.fluid_order_id, order) for order in orders),
             ]
         )
-    while True:
-        try:
-            async with services.database.transaction() as session:
-                planner = CartPlanner(services.settings)
-                await planner.receive(session, [(cart, None) for cart in carts], replan=True)
-                await keep_unlinked_orders(session, orders)
-            return
-        except ConflictError:
-            continue  # a live sink wrote the same cart first
+
+    async def write(session: Session) -> None:
+        planner = CartPlanner(services.settings)
+        await planner.receive(session, [(cart, None) for cart in carts], replan=True)
+        await keep_unlinked_orders(session, orders)
+
+    await services.database.atomically(write)
 
 
 class _Scratch:

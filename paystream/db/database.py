@@ -3,8 +3,8 @@
 A batch travels as one JSON parameter (`as_json`), which `json_to_recordset` turns back into rows.
 """
 
-from collections.abc import AsyncIterator, Iterator
-from contextlib import asynccontextmanager, contextmanager
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
+from contextlib import AbstractAsyncContextManager, asynccontextmanager, contextmanager, suppress
 from typing import Any, TypeVar
 
 import msgspec
@@ -41,6 +41,10 @@ class Session:
 
     def __init__(self, connection: psycopg.AsyncConnection[Any]) -> None:
         self._cursor = connection.cursor(row_factory=dict_row)
+
+    def savepoint(self) -> AbstractAsyncContextManager[object]:
+        """An exception undoes the block's work, and the transaction goes on."""
+        return self._cursor.connection.transaction()
 
     async def rows(self, sql: str, **parameters: Any) -> list[dict[str, Any]]:
         cursor = await self._cursor.execute(sql, parameters or None)
@@ -86,6 +90,14 @@ class Database:
         """For statements that stand alone. Each commits by itself."""
         async with self._connection() as connection:
             yield Session(connection)
+
+    async def atomically(self, work: Callable[[Session], Awaitable[T]]) -> T:
+        """In one transaction, begun again if it collides with another."""
+        for _ in range(10):
+            with suppress(ConflictError):
+                async with self.transaction() as session:
+                    return await work(session)
+        raise UnavailableError("the transaction collided with others ten times")
 
     async def check(self) -> None:
         async with self.session() as session:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from msgspec.structs import replace
 
-from paystream.effects.model import Done, Effect, Report, Review
+from paystream.effects.model import Done, Effect, Outcome, Report, Review, name_of
 from paystream.effects.transitions import RetryPolicy, advance
 from paystream.ids import stable_id
 from schemas.events import DeadLetter
@@ -39,6 +39,8 @@ class Book:
         self.new_effects: dict[tuple[str, str], Effect] = {}
         self.changed_effects: dict[str, Effect] = {}
         self.changed_reviews: dict[str, Review] = {}
+        self.heard: dict[str, Outcome] = {}
+        """The outcomes that moved an effect in this book, by its key."""
         self.journal: list[Entry] = []
         self.publications: list[Publication] = []
         self.dead_letters: list[DeadLetter] = []
@@ -88,8 +90,20 @@ class Book:
         """Cancel the entity's other waiting effects."""
         for effect in list(self._effects[entity].values()):
             if effect.state == "waiting" and effect.key not in keys:
-                self.put(replace(effect, state="cancelled", due_in=None, reason=reason))
-                self.journal.append(Entry(entity, effect.key, "cancelled", reason))
+                self.cancel(effect, reason)
+
+    def cancel(self, effect: Effect, reason: str) -> None:
+        assert not effect.may_have_happened
+        self.put(replace(effect, state="cancelled", due_in=None, reason=reason))
+        self.journal.append(Entry(effect.entity, effect.key, "cancelled", reason))
+
+    def just_done(self, kind: str) -> list[tuple[Effect, object]]:
+        """The effects that became done in this book, with their details. An operator gives none."""
+        return [
+            (effect, getattr(self.heard.get(key), "details", None))
+            for key, effect in self.changed_effects.items()
+            if effect.state == "done" and effect.kind == kind
+        ]
 
     def leave_to_a_person(self, entity: str, key: str, reason: str) -> None:
         """Stop settling an unknown by machine."""
@@ -115,7 +129,7 @@ class Book:
         effect = self._effects[claimed.entity][claimed.key]
         step = "call" if claimed.state == "in_flight" else "lookup"
         detail = outcome.result if isinstance(outcome, Done) else outcome.reason
-        event = f"{step} {type(outcome).__name__.lower()}"
+        event = f"{step} {name_of(outcome)}"
         self.journal.append(Entry(effect.entity, effect.key, event, detail))
 
         if isinstance(outcome, Done) and effect.sends > claimed.sends and effect.may_have_happened:
@@ -126,6 +140,7 @@ class Book:
             self.ask(effect.flow, effect.entity, ("twice", effect.key), reason, ("noted",))
         if moved := advance(effect, report, policy):
             self.put(moved)
+            self.heard[moved.key] = outcome
             if moved.state == "dead":
                 self.dead_letters.append(self._dead_letter(moved))
 

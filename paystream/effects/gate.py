@@ -3,7 +3,7 @@
 The caller passes the time, in seconds of any steady clock.
 """
 
-from paystream.effects.model import Done, Refused, Report, Unavailable
+from paystream.effects.model import Done, NotYet, Refused, Report, Unavailable
 from paystream.effects.transitions import MAX_BACKOFF_SECONDS
 
 FAILURES_TO_OPEN = 5
@@ -48,7 +48,9 @@ class Gate:
             self._closed_until = max(self._closed_until, until)
         if report.claimed.state != "in_flight":
             return  # a lookup route can be broken while the calls work, and the reverse
-        if isinstance(outcome, Done | Refused):
+        if isinstance(outcome, Done | NotYet) or (
+            isinstance(outcome, Refused) and not outcome.may_be_outage
+        ):
             self._failures, self._cooldown = 0, self._first_cooldown
             return
         self._failures += 1

@@ -14,8 +14,8 @@ from paystream.effects.transitions import RetryPolicy
 class Handler(Protocol):
     """One kind of outside call. No database connection is held while either method runs.
 
-    A NotSentError that escapes counts as Unavailable, so a handler that makes two calls must
-    catch the second one's. Any other exception, and the end of the lease, count as Unknown.
+    A NotSentError or an UnavailableError that escapes counts as Unavailable, so neither may escape
+    once a call has gone out. Any other exception, and the end of the lease, count as Unknown.
     """
 
     async def perform(self, effect: Effect) -> Outcome:
@@ -25,7 +25,8 @@ class Handler(Protocol):
         """Find out what became of a call whose outcome is unknown.
 
         Look it up, or resend it if a repeat is harmless. Return Done; Refused if it certainly did
-        not happen, which lets it be sent again; Unavailable if the receiver gave no answer; or
+        not happen, which lets it be sent again; NotYet to have it
+        sent again at no cost; Unavailable if the receiver gave no answer; or
         Unknown. The last two are asked again a few times, and then go to a person.
         """
 

@@ -1,6 +1,6 @@
 """An effect, and what can be learned from trying it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Literal
 
 from msgspec import Struct
@@ -51,6 +51,17 @@ class Review(Struct, frozen=True, kw_only=True, gc=False):
 @dataclass(frozen=True, slots=True)
 class Done:
     result: str | None = None
+    details: object = field(default=None, repr=False)
+    """For the flow, in the transaction that records this. It is neither stored nor logged."""
+
+
+@dataclass(frozen=True, slots=True)
+class NotYet:
+    """Safe to send again, and nobody's fault: a poll that found nothing, say. It is free."""
+
+    reason: str
+    wait: float | None = None
+    """By default, twice as long each time."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -58,6 +69,8 @@ class Refused:
     """Certainly not done, and the fault is in this request. It spends an attempt."""
 
     reason: str
+    may_be_outage: bool = False
+    """The fault may be the receiver's, so it also counts towards opening the breaker."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -75,9 +88,15 @@ class Unknown:
     reason: str
     needs_person: bool = False
     """Asking the receiver would not help."""
+    wait: float = 0.0
+    """The least time before it is asked."""
 
 
-Outcome = Done | Refused | Unavailable | Unknown
+Outcome = Done | NotYet | Refused | Unavailable | Unknown
+
+
+def name_of(outcome: Outcome) -> str:
+    return "pending" if isinstance(outcome, NotYet) else type(outcome).__name__.lower()
 
 
 @dataclass(frozen=True, slots=True)

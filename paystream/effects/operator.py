@@ -43,7 +43,8 @@ async def count_open_effects(session: Session) -> list[dict[str, Any]]:
     return await session.rows(
         f"""SELECT e.receiver, {CURRENT_STATE} AS state, count(*) AS count,
                    count(*) FILTER (WHERE e.state = 'unknown' AND e.due_at IS NULL) AS need_person,
-                   count(*) FILTER (WHERE e.state = 'waiting' AND e.sends >= 20) AS turned_away
+                   count(*) FILTER (WHERE e.state = 'waiting' AND e.sends - e.lookups >= 20)
+                       AS turned_away
             FROM effects e WHERE {_IS_OPEN} GROUP BY 1, 2 ORDER BY 1, 2"""
     )
 

@@ -1,8 +1,10 @@
 """What any receiver's HTTP answer says before its body is read."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from paystream.effects.model import Unavailable
+from paystream.errors import UnusableError
+from paystream.webhooks.body import read_json
 
 
 class Reply(NamedTuple):
@@ -13,6 +15,13 @@ class Reply(NamedTuple):
     @property
     def is_success(self) -> bool:
         return 200 <= self.status < 300
+
+    def json(self) -> Any:
+        """None if the body is not JSON."""
+        try:
+            return read_json(self.body) if self.body else None
+        except UnusableError:
+            return None
 
 
 def turned_away(receiver: str, reply: Reply) -> Unavailable | None:

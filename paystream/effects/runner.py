@@ -20,8 +20,17 @@ from paystream.db.database import ConflictError, Database
 from paystream.effects import store
 from paystream.effects.gate import Gate
 from paystream.effects.interfaces import Planner, Receiver
-from paystream.effects.model import Done, Effect, Outcome, Report, Unavailable, Unknown
-from paystream.errors import CallError, NotSentError, SetupError, UnavailableError, describe
+from paystream.effects.model import (
+    Done,
+    Effect,
+    NotYet,
+    Outcome,
+    Report,
+    Unavailable,
+    Unknown,
+    name_of,
+)
+from paystream.errors import CallError, NoReplyError, SetupError, UnavailableError, describe
 from paystream.logs import log
 from paystream.waiting import wait_for_event
 
@@ -136,10 +145,10 @@ class Runner:
         del self._calls[call]
         self._may_record.set()
 
-        name = type(outcome).__name__.lower()
+        name = name_of(outcome)
         self._call_seconds.observe(time.monotonic() - began)
         metrics.CALLS.labels(self._receiver.name, name).inc()
-        if not isinstance(outcome, Done):
+        if not isinstance(outcome, Done | NotYet):
             log.warning("call not done", effect=effect.key, outcome=name, reason=outcome.reason)
 
     async def _outcome(self, call: _Call, lease_left: float) -> Outcome:
@@ -155,9 +164,9 @@ class Runner:
                 if effect.state == "in_flight":
                     return await handler.perform(effect)
                 return await handler.settle(effect)
-        except CallError as error:
+        except (CallError, UnavailableError) as error:
             # A lookup that fails has learned nothing, whether or not it was sent.
-            nothing_new = isinstance(error, NotSentError) or effect.state == "unknown"
+            nothing_new = not isinstance(error, NoReplyError) or effect.state == "unknown"
             return Unavailable(str(error)) if nothing_new else Unknown(str(error))
         except TimeoutError:
             return Unknown("no answer before the lease ran out")

@@ -4,7 +4,8 @@ Lock order: a flow's own row for the entity, then its effects. A claim takes onl
 skips any that are locked, so it never waits and never deadlocks.
 """
 
-from collections.abc import Collection, Sequence
+from collections.abc import AsyncIterator, Collection, Sequence
+from contextlib import asynccontextmanager
 
 import msgspec
 
@@ -103,6 +104,30 @@ _RENEW = """
     FROM held WHERE e.key = held.key
     RETURNING e.key
 """
+
+
+async def lock_entities(session: Session, entities: Collection[str]) -> None:
+    """The lock for a flow that has no row of its own for each entity."""
+    await session.rows(
+        """SELECT pg_advisory_xact_lock(hashtextextended(entity, 'effects'::regclass::oid::bigint))
+           FROM unnest(%(entities)s::text[]) AS entity""",
+        entities=sorted(entities),
+    )
+
+
+class PlainPlanner:
+    """For effects from which nothing follows. A subclass adds its flow's rules in `follow_up`."""
+
+    @asynccontextmanager
+    async def open(self, session: Session, entities: Collection[str]) -> AsyncIterator[Book]:
+        await lock_entities(session, entities)
+        book = await load_book(session, entities)
+        yield book
+        await self.follow_up(session, book)
+        await save_book(session, book)
+
+    async def follow_up(self, session: Session, book: Book) -> None:
+        pass
 
 
 async def load_book(session: Session, entities: Collection[str], *, lock: bool = True) -> Book:

@@ -12,7 +12,7 @@ from zlib import crc32
 
 from msgspec.structs import replace
 
-from paystream.effects.model import Done, Effect, Refused, Report, Unavailable, Unknown
+from paystream.effects.model import Done, Effect, NotYet, Refused, Report, Unavailable, Unknown
 
 MAX_LOOKUPS = 5
 MAX_UNANSWERED_LOOKUPS = 9
@@ -39,12 +39,19 @@ def advance(effect: Effect, report: Report, policy: RetryPolicy) -> Effect | Non
         return None
     if isinstance(outcome, Refused):
         return _refused(effect, outcome.reason, policy)
+    if isinstance(outcome, NotYet):
+        polls = effect.lookups + 1
+        wait = (
+            _backoff(effect, policy.base_seconds, polls) if outcome.wait is None else outcome.wait
+        )
+        return replace(effect, state="waiting", due_in=wait, lookups=polls, reason=outcome.reason)
     if claimed.state == "unknown":
         return _still_unknown(effect, outcome, policy)
     if isinstance(outcome, Unavailable):
         wait = _outage_backoff(effect, outcome, policy)
         return replace(effect, state="waiting", due_in=wait, reason=outcome.reason)
-    first_lookup = None if outcome.needs_person else min(policy.base_seconds, _FIRST_LOOKUP_SECONDS)
+    wait = max(min(policy.base_seconds, _FIRST_LOOKUP_SECONDS), outcome.wait)
+    first_lookup = None if outcome.needs_person else wait
     return replace(effect, state="unknown", due_in=first_lookup, lookups=0, reason=outcome.reason)
 
 
@@ -72,6 +79,8 @@ def _still_unknown(effect: Effect, outcome: Unavailable | Unknown, policy: Retry
         due_in = due_in if lookups < MAX_UNANSWERED_LOOKUPS else None
     elif outcome.needs_person or lookups >= MAX_LOOKUPS:
         due_in = None
+    else:
+        due_in = max(due_in or 0, outcome.wait)
     return replace(effect, due_in=due_in, lookups=lookups, reason=outcome.reason)
 
 

@@ -1,6 +1,7 @@
 """The webhook routes. A new provider adds one line to `webhook_sources`."""
 
 from paystream.providers import fluid, moola
+from paystream.providers.cardcom import callback as cardcom
 from paystream.settings import Settings
 from paystream.webhooks.source import Source
 
@@ -9,6 +10,7 @@ def webhook_sources(settings: Settings) -> tuple[Source, ...]:
     return (
         moola.source(settings.moola_invoice_prefix, settings.moola_default_currency),
         *fluid.sources(settings.fluid_timestamp_tolerance_seconds),
+        *([cardcom.SOURCE] if settings.has_any("CARDCOM_") else []),
     )
 
 

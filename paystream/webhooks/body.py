@@ -14,6 +14,8 @@ MAX_BODY_BYTES = 1 << 20
 MAX_DEPTH = 32
 
 _DECODER = msgspec.json.Decoder(float_hook=Decimal)
+exact_json = msgspec.json.Encoder(decimal_format="number").encode
+"""Writes a Decimal as a JSON number, digit for digit."""
 _TOO_DEEP = f"the JSON is nested more than {MAX_DEPTH} levels deep"
 # Looks back from the end of each key, which is several times cheaper than matching whole keys.
 _CREDENTIAL_ENDINGS = re.compile(

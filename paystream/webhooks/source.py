@@ -4,12 +4,15 @@ import hmac
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
+from urllib.parse import parse_qsl, urlencode
 
 from paystream.errors import SignatureError
 from paystream.ids import stable_id
 from paystream.webhooks.body import without_credentials
 from schemas.events import UnhandledWebhook
 from schemas.topics import UNHANDLED, Publication
+
+URL_SECRET = "secret"
 
 Headers = Mapping[bytes, bytes]
 """Request headers, with names in lower case."""
@@ -22,6 +25,7 @@ class Delivery(NamedTuple):
     body: bytes
     received_at: int
     charset: str | None = None
+    query: bytes = b""
 
     @property
     def kept_body(self) -> bytes:
@@ -34,7 +38,8 @@ class Source:
 
     A path that ends in a slash takes one more segment. `verify(secrets, headers, delivery)`
     raises SignatureError. `parse` runs only after it, and raises UnusableError.
-    `sign(secret, body, unix_time)` makes the headers that the provider would send.
+    `sign(secret, body, unix_time)` makes the headers that the provider would send. It is
+    None for a provider that signs nothing, and is given the secret in its address instead.
     """
 
     provider: str
@@ -42,7 +47,11 @@ class Source:
     secret_setting: str
     verify: Callable[[Sequence[bytes], Headers, Delivery], None]
     parse: Callable[[Delivery], Publication]
-    sign: Callable[[bytes, bytes, int], dict[str, str]]
+    sign: Callable[[bytes, bytes, int], dict[str, str]] | None
+    methods: tuple[str, ...] = ("POST",)
+    accepted_status: int = 202
+    keeps_body: bool = True
+    """False where the body is too private even for a dead letter."""
 
 
 def hex_hmac(secret: bytes, message: bytes) -> str:
@@ -55,6 +64,21 @@ def check_hex_hmac(secrets: Sequence[bytes], message: bytes, signature: bytes) -
         if hmac.compare_digest(hex_hmac(secret, message).encode(), given):
             return
     raise SignatureError("the signature does not match the body")
+
+
+def with_url_secret(url: str, secret: bytes) -> str:
+    return f"{url}?{urlencode({URL_SECRET: secret})}"
+
+
+def check_url_secret(secrets: Sequence[bytes], _headers: Headers, delivery: Delivery) -> None:
+    given = form_fields(delivery.query).get(URL_SECRET, "").encode()
+    if not any(hmac.compare_digest(secret, given) for secret in secrets):
+        raise SignatureError("the address lacks its secret")
+
+
+def form_fields(data: bytes) -> dict[str, str]:
+    """A query or a form. Some senders add their own `?` to an address that has one."""
+    return dict(parse_qsl(data.decode(errors="replace").lstrip("\ufeff").replace("?", "&")))
 
 
 def unhandled(provider: str, reason: str, delivery: Delivery, content: Any) -> Publication:

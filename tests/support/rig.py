@@ -3,8 +3,14 @@
 import asyncio
 import time
 from contextlib import asynccontextmanager
+from functools import partial
 
+import httpx
+
+from api.app import create_app
 from ops.sandbox.bydesign import ByDesign
+from ops.sandbox.cardcom import Cardcom
+from ops.sandbox.funder import Funder
 from ops.sandbox.host import running_sandbox
 from paystream.carts.fold import fold_cart
 from paystream.carts.store import CartPlanner
@@ -12,17 +18,22 @@ from paystream.carts.story import cart_story
 from paystream.db.migrate import migrate_tables
 from paystream.effects import operator, store
 from paystream.effects.model import Decision, Report
-from paystream.effects.runner import Runner
 from paystream.effects.transitions import RetryPolicy
-from paystream.providers.bydesign.client import ByDesignClient
+from paystream.kafka.record import Record
 from paystream.services import Services
 from paystream.settings import load_settings
 from paystream.waiting import until_available
 from schemas.codec import BUILT_IN
-from schemas.topics import TOPICS
-from sinks import bydesign
+from schemas.topics import READERS, TOPICS
+from sinks.role import parts_of, runner_for
 from tests.support.events import event
 
+_SECRETS = {
+    "PAYSTREAM_API_TOKEN": "token",
+    "PAYSTREAM_ENCRYPTION_KEYS": "first-key-of-sixteen-or-more",
+    "PAYSTREAM_PUBLIC_URL": "https://paystream.example",
+    "CARDCOM_RESEND_WAIT_SECONDS": "0.1",
+}
 DECISION = Decision("tester", "checked in the back office")
 
 
@@ -43,6 +54,14 @@ class Rig:
         self.bydesign = sandbox[ByDesign]
         self.services = Services(self.settings)
         self.database = self.services.database
+        self.cardcom, self.funder = sandbox[Cardcom], sandbox[Funder]
+        self._parts = parts_of(self.services)
+        self._relayed = set()
+        self.api = httpx.AsyncClient(
+            transport=httpx.ASGITransport(create_app(self.services)),
+            base_url="http://paystream",
+            headers={"Authorization": "Bearer token"},
+        )
 
     @property
     def settings(self):
@@ -50,6 +69,7 @@ class Rig:
 
     def set(self, **values):
         self.values = self.values | {name: str(value) for name, value in values.items()}
+        self.services.settings = self.settings
 
     async def receive(self, *webhooks):
         """Each as a partial cart in its own transaction, which is the hardest case for the sink."""
@@ -64,26 +84,43 @@ class Rig:
             await until_available(write, lambda: False)
 
     @asynccontextmanager
-    async def runner(self, database=None):
-        settings = self.settings
-        client = ByDesignClient(settings)
-        runner = Runner(
-            database or self.database,
-            bydesign.receiver(settings, client),
-            Services(settings).planners,
-            settings.paystream_lease_seconds,
-        )
+    async def runner(self):
+        """Every receiver's runner, as one sinks process has them."""
         stopping = asyncio.Event()
-        task = asyncio.create_task(runner.run(stopping))
-        try:
-            yield task
-        finally:
-            stopping.set()
-            runner.wake()
-            await asyncio.wait([task])
-            await client.close()
-        if not task.cancelled():
-            task.result()
+        async with Services(self.settings) as services:
+            services.database = self.database
+            runners = [runner_for(services, p.receiver) for p in parts_of(services) if p.receiver]
+            task = asyncio.ensure_future(asyncio.gather(*(r.run(stopping) for r in runners)))
+            try:
+                yield task
+            finally:
+                stopping.set()
+                for runner in runners:
+                    runner.wake()
+                await asyncio.wait([task])
+                del services.database
+            if not isinstance(task.exception(), asyncio.CancelledError | None):
+                raise task.exception()
+
+    async def relay(self):
+        """What the outbox, Kafka and the consumers do. Returns whether anything was new."""
+        rows = await self.sql("SELECT * FROM outbox ORDER BY seq")
+        new = [row for row in rows if row["seq"] not in self._relayed]
+        for row in new:
+            topic = TOPICS[row["topic"]]
+            record = Record(topic, 0, row["seq"], 0, row["key"].encode(), row["value"])
+            await self.consume(record, BUILT_IN.decode(topic.record, row["value"]))
+            self._relayed.add(row["seq"])
+        return bool(new)
+
+    async def consume(self, record, decoded):
+        for part in self._parts:
+            if record.topic in READERS.get(part.name, ()):
+                await self.database.atomically(partial(part.write, decoded=[(record, decoded)]))
+
+    def replay(self):
+        """The next relay starts again from offset 0."""
+        self._relayed.clear()
 
     async def settle(self, *webhooks):
         """Receive, then run until nothing is scheduled for the next ten seconds."""
@@ -105,9 +142,8 @@ class Rig:
             book.record(Report(claimed, outcome), RetryPolicy(0.02, 5))
 
     async def is_quiet(self):
-        return not await self.sql(
-            "SELECT FROM effects WHERE state = 'in_flight' OR due_at < now() + interval '10 s'"
-        )
+        busy = "SELECT FROM effects WHERE state = 'in_flight' OR due_at < now() + interval '10 s'"
+        return not await self.sql(busy) and not await self.relay()
 
     async def sql(self, statement, **parameters):
         async with self.database.session() as session:
@@ -150,7 +186,7 @@ class Rig:
 @asynccontextmanager
 async def open_rig(values):
     with running_sandbox(values) as sandbox:
-        rig = Rig(values | sandbox.settings, sandbox)
+        rig = Rig(values | sandbox.settings | _SECRETS, sandbox)
         migrate_tables(rig.settings)
         async with rig.services:
             yield rig

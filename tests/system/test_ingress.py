@@ -56,7 +56,7 @@ def test_a_bad_signature_is_refused_counted_and_not_stored(live):
     ]
     assert {post(live, *attempt).status_code for attempt in attempts} == {401}
     for topic in (MOOLA_P2M, FLUID_EXTERNAL_ID, DEAD_LETTERS["ingress"]):
-        assert not any(token.encode() in record.value for record in records(live, topic))
+        assert not any(token.encode() in (record.value or b"") for record in records(live, topic))
     metrics = live.roles["ingress"].get("/metrics")[1].decode()
     assert 'paystream_webhooks_total{outcome="bad_signature",provider="fluid"} 4.0' in metrics
 

@@ -1,6 +1,7 @@
 """From HTTP to ByDesign and back to the operator, on the shared deployment."""
 
 from datetime import UTC, datetime
+from functools import partial
 
 import pytest
 from confluent_kafka.schema_registry import SchemaRegistryClient
@@ -17,11 +18,10 @@ from schemas.codec import BUILT_IN
 from schemas.events import DeadLetter
 from schemas.topics import (
     DEAD_LETTERS,
-    JOIN_SOURCES,
-    JOIN_TABLES,
     MOOLA_CARTS,
     MOOLA_P2M,
     PAYMENT_EVENTS,
+    READERS,
     TOPICS,
 )
 from tests.support.events import event
@@ -75,12 +75,13 @@ def test_a_fluid_event_without_a_token_is_shown_waiting_and_joined_later(live):
 
 def test_poison_on_every_topic_becomes_a_dead_letter_and_stock_tools_read_the_rest(live):
     token, order = new_cart()
-    read_by_us = (*JOIN_SOURCES, *JOIN_TABLES, *DEAD_LETTERS.values())
+    read_by_us = {topic for topics in READERS.values() for topic in topics}
     for topic in read_by_us:
         produce(live, topic, token.encode(), JUNK)
     produce(live, MOOLA_P2M, None, None)
     live.send(p2m(token, line("L")), synced(None, order, id=order), checkout(token, order))
     live.send(p2m(token, type="other"))
+    live.register_card(token)
     assert live.post(p2m(token, line("L", "NaN"))).status_code == 400
     reaches(live, token)
 
@@ -92,11 +93,14 @@ def test_poison_on_every_topic_becomes_a_dead_letter_and_stock_tools_read_the_re
     eventually(lambda: poisoned_topics() == {topic.name for topic in read_by_us})
     eventually(lambda: events(live, PAYMENT_EVENTS, token))
 
+    def good_values(topic):
+        return [r.value for r in records(live, topic) if r.value not in (None, JUNK)]
+
     registry = SchemaRegistryClient({"url": live.roles["api"].url + "/registry"})
     deserialize = AvroDeserializer(registry)
     for topic in TOPICS.values():
         name = live.settings["KAFKA_TOPIC_PREFIX"] + topic.name
-        values = [r.value for r in records(live, topic) if r.value not in (None, JUNK)]
+        values = eventually(partial(good_values, topic), 20, topic.name)
         read = [deserialize(v, SerializationContext(name, MessageField.VALUE)) for v in values]
         assert set(read[-1]) == set(topic.record.__struct_fields__)
         assert any(isinstance(value, datetime) for value in read[-1].values())

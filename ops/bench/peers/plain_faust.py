@@ -16,6 +16,8 @@ async def main() -> None:
         PREFIX + "faust",
         broker=f"kafka://{BROKER}",
         store="rocksdb://",
+        key_serializer="raw",
+        value_serializer="raw",
         web_enabled=False,
         topic_allow_declare=False,
         topic_disable_leader=True,

@@ -6,7 +6,6 @@ from typing import Any
 
 from paystream.effects.model import Done, Outcome, Refused, Unavailable, Unknown
 from paystream.effects.replies import Reply, excerpt, turned_away
-from paystream.errors import UnusableError
 from paystream.providers.bydesign.requests import PRIVATE_FIELDS
 from paystream.webhooks.body import read_json
 
@@ -56,7 +55,7 @@ def listing_outcome(reply: Reply, request: str) -> Outcome:
     """Look for a Save among an order's payments. Not finding it proves nothing."""
     if reply.status == 429 or reply.status >= 500:
         return Unavailable(f"the payment listing answered {reply.status}", reply.retry_after)
-    payments = _json(reply) if reply.status == 200 else None
+    payments = reply.json() if reply.status == 200 else None
     if isinstance(payments, dict):
         payments = payments.get("Result")
     if not isinstance(payments, list):
@@ -72,15 +71,8 @@ def _unclear(reply: Reply) -> Unknown:
     return Unknown(f"ByDesign answered {reply.status}, with neither a yes nor a no")
 
 
-def _json(reply: Reply) -> Any:
-    try:
-        return read_json(reply.body)
-    except UnusableError:
-        return None
-
-
 def _levels(reply: Reply) -> _Levels:
-    top = _lower_keys(_json(reply)) if reply.body else {}
+    top = _lower_keys(reply.json())
     return top, _lower_keys(top.get("result"))
 
 

@@ -7,7 +7,8 @@ import msgspec
 
 from paystream.carts.fold import address_of, latest
 from paystream.money import to_major
-from paystream.times import to_datetime
+from paystream.times import to_iso_seconds
+from paystream.webhooks.body import exact_json
 from schemas.events import Address, Cart, MoolaCard, PaymentLine
 
 RECEIVER = "bydesign"
@@ -52,7 +53,6 @@ _COUNTRIES = {
     "NL": "NETHERLANDS",
     "BE": "BELGIUM",
 }
-_ENCODER = msgspec.json.Encoder(decimal_format="number")
 
 
 class Terms(msgspec.Struct, frozen=True, gc=False):
@@ -118,7 +118,7 @@ def save_of(cart: Cart, line: PaymentLine, terms: Terms, order_id: int, account_
         "PromissoryAmount": terms.promised,
         "PaymentStatusTypeID": terms.status,
         "CreditCardAccountId": account_id,
-        "PaymentDate": to_datetime(paid_at(cart)).isoformat()[:19] + "Z",
+        "PaymentDate": to_iso_seconds(paid_at(cart)),
         "ReferenceNumber": line.id,
         "TransactionID": reference,
         "PersistentToken": wallet,
@@ -141,7 +141,7 @@ def save_of(cart: Cart, line: PaymentLine, terms: Terms, order_id: int, account_
         cards = [card for card in cart.cards if card.line_id == line.id]
         body |= _card_fields(cards)
         lacks = lacks if cards else "card details"
-    return Save(_ENCODER.encode(body).decode(), lacks)
+    return Save(exact_json(body).decode(), lacks)
 
 
 def post_request(order_id: int) -> str:

@@ -1,0 +1,125 @@
+"""Request bodies: bounded, read as leniently as webhooks are, and with exact numbers."""
+
+import re
+from collections.abc import Callable, Coroutine
+from decimal import Decimal
+from typing import Annotated, Any
+
+from fastapi import APIRouter, Header, HTTPException, Request, Response
+from fastapi.responses import JSONResponse
+from fastapi.routing import APIRoute
+from pydantic import AfterValidator, BaseModel, BeforeValidator, Field, model_validator
+
+from api.auth import DOCUMENTED, check_token
+from paystream.errors import UnusableError
+from paystream.idempotency import Remembered
+from paystream.money import exponent_of
+from paystream.webhooks.body import MAX_BODY_BYTES, exact_json, read_json
+from schemas.events import MAX_AMOUNT_MINOR, MAX_ID_LENGTH
+
+_CARD_FIELD = re.compile(r"cardnumber|pan|cv[vc]2?|securitycode")
+
+
+def _number_as_text(value: Any) -> Any:
+    return str(value) if type(value) is int else value.strip() if type(value) is str else value
+
+
+def _printable(text: str) -> str:
+    if not text.isprintable():
+        raise ValueError("it has a character that cannot be printed")
+    return text
+
+
+def _not_a_flag(value: Any) -> Any:
+    if isinstance(value, bool):
+        raise ValueError("it is not a number")
+    if isinstance(value, Decimal) and abs(value.adjusted()) > 30:
+        raise ValueError("it is out of range")
+    return value
+
+
+def _currency(code: str) -> str:
+    try:
+        exponent_of(code.upper())
+    except UnusableError as error:
+        raise ValueError(str(error)) from None
+    return code.upper()
+
+
+_TEXT = BeforeValidator(_number_as_text), AfterValidator(_printable)
+Name = Annotated[str, Field(min_length=1, max_length=MAX_ID_LENGTH), *_TEXT]
+Text = Annotated[str, Field(min_length=1, max_length=500), *_TEXT]
+Currency = Annotated[Name, AfterValidator(_currency)]
+Number = Annotated[int, Field(gt=0, le=MAX_AMOUNT_MINOR), BeforeValidator(_not_a_flag)]
+Major = Annotated[Any, Field(json_schema_extra={"type": ["number", "string"]})]
+"""An amount in major units. `to_minor` reads it, once the currency is known."""
+IdempotencyKey = Annotated[
+    Name, Header(description="A repeat gets the first answer. Another request with it gets 409.")
+]
+
+
+class Body(BaseModel):
+    """The case and underscores of keys do not matter, and unknown keys are ignored."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _match_keys(cls, given: Any) -> Any:
+        if not isinstance(given, dict):
+            return given
+        names = {_plain(name): field.alias or name for name, field in cls.model_fields.items()}
+        matched: dict[str, Any] = {}
+        for key, value in given.items():
+            if _CARD_FIELD.fullmatch(_plain(key)):
+                raise ValueError("card numbers and security codes are never accepted")
+            name = names.get(_plain(key))
+            if name and matched.setdefault(name, value) != value:
+                raise ValueError(f"{name} is given twice, with different values")
+        return matched
+
+
+class ExactResponse(JSONResponse):
+    def render(self, content: Any) -> bytes:
+        return exact_json(content)
+
+
+class GuardedRoute(APIRoute):
+    """Checks the token before it reads the body."""
+
+    def get_route_handler(self) -> Callable[[Request], Coroutine[Any, Any, Response]]:
+        handle = super().get_route_handler()
+
+        async def guarded(request: Request) -> Response:
+            check_token(request)
+            body = bytearray()
+            async for chunk in request.stream():
+                body += chunk
+                if len(body) > MAX_BODY_BYTES:
+                    raise HTTPException(413, "the body is over 1 MiB")
+            return await handle(_ParsedRequest(request, bytes(body) or b"{}"))
+
+        return guarded
+
+
+class _ParsedRequest(Request):
+    def __init__(self, request: Request, body: bytes) -> None:
+        # Whatever the sender called it: `curl -d` says that it is a form.
+        headers = [pair for pair in request.scope["headers"] if pair[0] != b"content-type"]
+        headers.append((b"content-type", b"application/json"))
+        super().__init__({**request.scope, "headers": headers})
+        self._body, self._json = body, read_json(body)
+
+
+def guarded_router(tag: str, prefix: str = "") -> APIRouter:
+    return APIRouter(prefix=prefix, tags=[tag], route_class=GuardedRoute, dependencies=[DOCUMENTED])
+
+
+def answer(remembered: Remembered, content: object = None, status: int = 200) -> Response:
+    """`content` replaces the remembered result, where a repeat should see how far it has got."""
+    headers = {"Idempotency-Hit": "true"} if remembered.is_repeat else None
+    if remembered.refusal:
+        return ExactResponse({"error": remembered.refusal}, 422, headers)
+    return ExactResponse(remembered.value if content is None else content, status, headers)
+
+
+def _plain(key: str) -> str:
+    return key.lower().replace("_", "").replace("-", "")

@@ -1,0 +1,168 @@
+"""A billing run: ask FUNDER whom to bill, and plan the charges. The sinks make them."""
+
+from collections import Counter, defaultdict
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass, field
+from datetime import UTC, datetime, timedelta
+from functools import partial
+
+from paystream.billing import rules
+from paystream.billing.cards import cards_of, unseal
+from paystream.billing.charges import monthly_charge, plan_charges
+from paystream.billing.rules import Card, Charge, DeclineRule, Skip
+from paystream.db.database import Session
+from paystream.effects.book import Book
+from paystream.logs import log
+from paystream.providers.funder.wire import Listed
+from paystream.services import Services
+from paystream.times import to_datetime, to_micros
+
+_BATCH = 500
+
+
+@dataclass
+class Run:
+    period: str
+    is_dry: bool
+    listed: int = 0
+    planned: int = 0
+    planned_minor: Counter[str] = field(default_factory=Counter)
+    """By currency."""
+    skipped: Counter[str] = field(default_factory=Counter)
+    """By reason."""
+    problems: list[str] = field(default_factory=list)
+
+
+async def plan_run(
+    services: Services,
+    period: str,
+    *,
+    dry_run: bool = False,
+    only: Collection[str] | None = None,
+    on_progress: Callable[[int, int], None] = lambda _done, _total: None,
+) -> Run:
+    """Safe to repeat, and to run beside another. If FUNDER cannot answer, nothing is planned."""
+    async with services.database.session() as session:
+        began_at = await session.value("SELECT now()")
+    listed, problems = await services.funder.eligibility()
+    run = Run(period, dry_run, len(listed) + len(problems), problems=problems)
+    if problems:
+        run.skipped["malformed"] = len(problems)
+    by_user: defaultdict[str, list[Listed]] = defaultdict(list)
+    for row in listed:
+        if only is None or row.user_id in only:
+            by_user[row.user_id].append(row)
+    users = sorted(by_user)
+    for start in range(0, len(users), _BATCH):
+        batch = {user: by_user[user] for user in users[start : start + _BATCH]}
+        decisions = await services.database.atomically(partial(_plan_batch, services, run, batch))
+        for user, decision in decisions.items():
+            _count(run, user, decision)
+        on_progress(start + len(batch), len(users))
+    for problem in run.problems:
+        log.warning("eligibility row skipped", problem=problem)
+    if not dry_run:
+        async with services.database.session() as session:
+            await session.rows(
+                """INSERT INTO billing_runs VALUES (%(period)s, %(began_at)s)
+                   ON CONFLICT (period) DO UPDATE SET began_at = excluded.began_at""",
+                period=period,
+                began_at=began_at,
+            )
+    return run
+
+
+async def run_if_due(services: Services, now: datetime) -> Run | None:
+    """The schedule: the month's run if none has finished, and after it only retries of declines."""
+    settings = services.settings
+    zone = settings.billing_time_zone
+    if not settings.billing_day or not rules.is_due(
+        now, settings.billing_day, settings.billing_hour, zone
+    ):
+        return None
+    period, rule = rules.period_at(now, zone), _decline_rule(services)
+    async with services.database.session() as session:
+        sql = "SELECT began_at FROM billing_runs WHERE period = %(period)s"
+        last_run_at = await session.value(sql, period=period)
+        # Those whose wait has ended since the last run: that run has already judged the others.
+        declined = await session.rows(
+            """SELECT user_id FROM charges WHERE period = %(period)s GROUP BY user_id
+               HAVING bool_and(status = 'declined') AND count(*) < %(tries)s
+                  AND max(settled_at) + %(wait)s BETWEEN %(since)s AND now()""",
+            period=period,
+            tries=rule.max_tries,
+            wait=rule.retry_after,
+            since=last_run_at,
+        )
+    if last_run_at and not declined:
+        return None
+    only = {row["user_id"] for row in declined} if last_run_at else None
+    run = await plan_run(services, period, only=only)
+    log.info("billing run planned", period=period, charges=run.planned, skipped=dict(run.skipped))
+    return run
+
+
+async def month_totals(session: Session, period: str) -> dict[str, int]:
+    """The month's charges by status. Pending ones that wait for a person are counted apart."""
+    rows = await session.rows(
+        """SELECT CASE WHEN c.status = 'pending'
+                        AND (SELECT due_at IS NULL FROM effects e WHERE e.key = c.key)
+                       THEN 'needs_operator' ELSE c.status END AS status, count(*)
+           FROM charges c WHERE period = %(period)s GROUP BY 1 ORDER BY 1""",
+        period=period,
+    )
+    return {row["status"]: row["count"] for row in rows}
+
+
+async def _plan_batch(
+    services: Services, run: Run, listed: Mapping[str, list[Listed]], session: Session
+) -> dict[str, Charge | Skip]:
+    if run.is_dry:
+        return await _decide(services, session, Book(to_micros(datetime.now(UTC))), run, listed)
+    entities = [rules.entity_of(user) for user in listed]
+    async with services.planners[rules.FLOW].open(session, entities) as book:
+        decisions = await _decide(services, session, book, run, listed)
+        await plan_charges(session, book, [d for d in decisions.values() if isinstance(d, Charge)])
+    return decisions
+
+
+async def _decide(
+    services: Services, session: Session, book: Book, run: Run, listed: Mapping[str, list[Listed]]
+) -> dict[str, Charge | Skip]:
+    cards: defaultdict[str, list[Card]] = defaultdict(list)
+    earlier: defaultdict[str, list[Charge]] = defaultdict(list)
+    for card in await cards_of(session, listed):
+        cards[card.user_id].append(card)
+    sql = "SELECT * FROM charges WHERE user_id = ANY(%(users)s)"
+    for charge in await session.structs(Charge, sql, users=list(listed)):
+        if charge.period == run.period:
+            earlier[charge.user_id].append(charge)
+
+    def token_of(card: Card) -> str:
+        return unseal(services.vault, card.sealed).token
+
+    rule, now = _decline_rule(services), to_datetime(book.now)
+    decisions: dict[str, Charge | Skip] = {}
+    for user, rows in listed.items():
+        found = rules.decide(rows, cards[user], token_of, earlier[user], rule, now)
+        number = len(earlier[user]) + 1
+        decisions[user] = (
+            found if isinstance(found, Skip) else monthly_charge(book, *found, run.period, number)
+        )
+    return decisions
+
+
+def _count(run: Run, user: str, decision: Charge | Skip) -> None:
+    if isinstance(decision, Charge):
+        run.planned += 1
+        run.planned_minor[decision.currency] += decision.amount_minor
+        return
+    run.skipped[decision.reason] += 1
+    if decision.problem:
+        run.problems.append(f"user {user}: {decision.problem}")
+
+
+def _decline_rule(services: Services) -> DeclineRule:
+    settings = services.settings
+    wait = timedelta(hours=settings.billing_retry_after_hours)
+    return DeclineRule(settings.billing_max_tries, wait)

@@ -1,0 +1,1 @@
+"""Cardcom's v11 API: hosted pages and card tokens."""

@@ -1,0 +1,1 @@
+"""FUNDER, which says whom to bill and hears of each outcome."""
