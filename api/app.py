@@ -7,7 +7,7 @@ from fastapi.exceptions import RequestValidationError
 from fastapi.responses import JSONResponse
 from starlette.exceptions import HTTPException
 
-from api import billing, carts, registry
+from api import billing, carts, payments, registry, wallets
 from paystream.errors import (
     BusyError,
     NotFoundError,
@@ -31,8 +31,8 @@ _STATUS_BY_ERROR = (
 def create_app(services: Services) -> FastAPI:
     app = FastAPI(title="Paystream", version=version("paystream"), redoc_url=None)
     app.state.services = services
-    app.include_router(carts.router)
-    app.include_router(registry.router)
+    for module in (carts, wallets, payments, registry):
+        app.include_router(module.router)
     if services.settings.has_any("CARDCOM_"):
         services.settings.require(*cardcom.SETTINGS, "PAYSTREAM_ENCRYPTION_KEYS")
         app.include_router(billing.router)

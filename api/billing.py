@@ -10,9 +10,11 @@ from pydantic.alias_generators import to_camel
 
 from api.auth import AppServices
 from api.bodies import (
+    Before,
     Body,
     ExactResponse,
     IdempotencyKey,
+    Limit,
     Major,
     Name,
     Number,
@@ -35,8 +37,6 @@ public = APIRouter(include_in_schema=False)
 Url = Annotated[Text, Field(pattern=r"^https?://\S+$")]
 TokenId = Annotated[int, Path(gt=0, lt=2**63)]
 UserFilter = Annotated[Name | None, Query(alias="userId")]
-Before = Annotated[int | None, Query(gt=0, lt=2**63, description="The last id of the page before.")]
-Limit = Annotated[int, Query(gt=0, le=1000)]
 
 
 class _CamelBody(Body):

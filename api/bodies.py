@@ -5,7 +5,7 @@ from collections.abc import Callable, Coroutine
 from decimal import Decimal
 from typing import Annotated, Any
 
-from fastapi import APIRouter, Header, HTTPException, Request, Response
+from fastapi import APIRouter, Header, HTTPException, Query, Request, Response
 from fastapi.responses import JSONResponse
 from fastapi.routing import APIRoute
 from pydantic import AfterValidator, BaseModel, BeforeValidator, Field, model_validator
@@ -53,6 +53,8 @@ Currency = Annotated[Name, AfterValidator(_currency)]
 Number = Annotated[int, Field(gt=0, le=MAX_AMOUNT_MINOR), BeforeValidator(_not_a_flag)]
 Major = Annotated[Any, Field(json_schema_extra={"type": ["number", "string"]})]
 """An amount in major units. `to_minor` reads it, once the currency is known."""
+Before = Annotated[int | None, Query(gt=0, lt=2**63, description="Where the last page ended.")]
+Limit = Annotated[int, Query(gt=0, le=1000)]
 IdempotencyKey = Annotated[
     Name, Header(description="A repeat gets the first answer. Another request with it gets 409.")
 ]

@@ -7,7 +7,10 @@ from paystream.carts import plan as carts
 from paystream.carts.store import CartPlanner
 from paystream.effects.interfaces import Planner
 from paystream.effects.store import PlainPlanner
+from paystream.payments import model as payments
+from paystream.payments.planner import PaymentsPlanner
 from paystream.settings import Settings
+from paystream.wallet import payments as wallet
 
 
 def planners(settings: Settings) -> dict[str, Planner]:
@@ -15,4 +18,6 @@ def planners(settings: Settings) -> dict[str, Planner]:
         carts.FLOW: CartPlanner(settings),
         billing.FLOW: BillingPlanner(settings),
         notices.FLOW: PlainPlanner(),
+        payments.FLOW: PaymentsPlanner(),
+        wallet.FLOW: PlainPlanner(),
     }

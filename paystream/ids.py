@@ -1,10 +1,16 @@
-"""Ids that follow from content, so that a repeat gets the same one."""
+"""Ids. Most follow from content, so that a repeat gets the same one."""
 
+import secrets
 from hashlib import sha256
 
 import msgspec
 
 _CANONICAL = msgspec.json.Encoder(order="sorted")
+
+
+def new_id(prefix: str) -> str:
+    """For something that has no content to follow from."""
+    return f"{prefix}_{secrets.token_hex(10)}"
 
 
 def stable_id(*parts: object) -> str:

@@ -37,6 +37,10 @@ def to_minor(amount: object, currency: str) -> int:
         ) from None
 
 
+def is_currency(code: str) -> bool:
+    return code in _EXPONENTS
+
+
 def currency_numbered(number: int) -> str | None:
     return _CODES_BY_NUMBER.get(number)
 

@@ -10,8 +10,11 @@ from paystream.flows import planners
 from paystream.kafka.admin import Admin
 from paystream.kafka.publisher import Publisher
 from paystream.kafka.registry import open_codec
+from paystream.payments.gateway import Gateway
+from paystream.payments.service import Payments
 from paystream.providers.bydesign.client import ByDesignClient
 from paystream.providers.cardcom.client import CardcomClient
+from paystream.providers.cardcom.gateway import CardcomGateway
 from paystream.providers.funder.client import FunderClient
 from paystream.settings import Settings
 from paystream.vault import Vault
@@ -57,6 +60,13 @@ class Services:
     @cached_property
     def funder(self) -> FunderClient:
         return FunderClient(self.settings)
+
+    @cached_property
+    def payments(self) -> Payments:
+        gateways: list[Gateway] = []
+        if self.settings.has_any("CARDCOM_"):
+            gateways.append(CardcomGateway(self.settings, self.database, self.vault, self.cardcom))
+        return Payments(self.settings, self.database, {it.name: it for it in gateways})
 
     async def close(self) -> None:
         if "publisher" in vars(self):

@@ -148,6 +148,9 @@ class Settings(BaseSettings):
     billing_max_tries: Count = 3
     billing_retry_after_hours: Annotated[float, Field(ge=0, le=744)] = 72
 
+    payments_workers: Annotated[int, Field(gt=0, le=1000)] = 20
+    payments_queue_capacity: Annotated[int, Field(ge=0)] = 1000
+
     paystream_encryption_keys: Annotated[SecretStr, AfterValidator(_long_keys)] | None = None
     paystream_public_url: Url | None = None
     paystream_api_token: SecretStr | None = None

@@ -12,7 +12,7 @@ from schemas.topics import READERS
 
 async def status(services: Services) -> dict[str, Any]:
     lag = await asyncio.to_thread(consumer_lag, services)
-    async with services.database.session() as session:
+    async with services.database.report() as session:
         carts = await session.rows("SELECT status, count(*) FROM carts GROUP BY 1 ORDER BY 1")
         return {
             "lag": lag,

@@ -8,6 +8,7 @@ from paystream.billing.story import user_story
 from paystream.carts.story import cart_story
 from paystream.errors import NotFoundError, OperatorError
 from paystream.services import Services
+from paystream.wallet.story import payment_story, wallet_story
 
 
 async def find_story(services: Services, reference: str) -> dict[str, Any]:
@@ -19,6 +20,8 @@ async def find_story(services: Services, reference: str) -> dict[str, Any]:
         tellers: dict[str, Callable[[str], Awaitable[dict[str, Any]]]] = {
             "cart": lambda token: cart_story(session, settings, token),
             "user": lambda user: user_story(session, user),
+            "wallet": lambda wallet: wallet_story(session, wallet),
+            "payment": lambda payment: payment_story(session, payment),
         }
         prefix, _, rest = reference.partition(":")
         if prefix in tellers and rest:

@@ -140,6 +140,17 @@ class BillingEvent(Event, frozen=True, kw_only=True):
     description: str | None = None
 
 
+class TransactionChanged(Event, frozen=True, kw_only=True):
+    transaction_id: Id
+    status: Literal["pending", "unknown", "success", "failure"]
+    gateway: str
+    operation: str
+    amount_minor: Minor
+    currency: str
+    subject: Id | None = None
+    occurred_at: Micros
+
+
 class DeadLetter(Event, frozen=True, kw_only=True):
     id: Id
     consumer: Id

@@ -15,6 +15,7 @@ from schemas.events import (
     MoolaCard,
     MoolaPayment,
     PaymentEvent,
+    TransactionChanged,
     UnhandledWebhook,
 )
 
@@ -48,11 +49,21 @@ FLUID_ORDERS = Topic("fluid.orders", FluidOrder, compacted=True)
 PAYMENT_EVENTS = Topic("payments.events", PaymentEvent)
 CARDCOM_CALLBACKS = Topic("cardcom.callbacks", CardcomCallback)
 BILLING_EVENTS = Topic("billing.events", BillingEvent)
+TRANSACTIONS = Topic("payments.transactions", TransactionChanged)
 UNHANDLED = Topic("webhooks.unhandled", UnhandledWebhook)
 
 DEAD_LETTERS = {
     consumer: Topic(f"{consumer}.dlq", DeadLetter)
-    for consumer in ("ingress", "streams", "bydesign", "cardcom", "funder", "dead-letters")
+    for consumer in (
+        "ingress",
+        "streams",
+        "bydesign",
+        "cardcom",
+        "funder",
+        "wallet",
+        "wallet-credit",
+        "dead-letters",
+    )
 }
 
 JOIN_SOURCES: tuple[Topic[Any], ...] = (
@@ -74,10 +85,12 @@ READERS: dict[str, tuple[Topic[Any], ...]] = {
     "bydesign": JOIN_TABLES,
     "cardcom": (CARDCOM_CALLBACKS,),
     "funder": (BILLING_EVENTS,),
+    "wallet": (TRANSACTIONS,),
+    "wallet-credit": (PAYMENT_EVENTS,),
     "dead-letters": tuple(DEAD_LETTERS.values()),
 }
 """What each consumer group reads."""
 
 TOPICS: dict[str, Topic[Any]] = {
-    topic.name: topic for topic in (*chain(*READERS.values()), PAYMENT_EVENTS, UNHANDLED)
+    topic.name: topic for topic in (*chain(*READERS.values()), UNHANDLED)
 }

@@ -42,6 +42,7 @@ VERSIONS = (
     SchemaVersion(2_000_000_801, "DeadLetter", 1),
     SchemaVersion(2_000_000_901, "CardcomCallback", 1),
     SchemaVersion(2_000_001_001, "BillingEvent", 1),
+    SchemaVersion(2_000_001_101, "TransactionChanged", 1),
 )
 BY_ID = {version.id: version for version in VERSIONS}
 

@@ -22,7 +22,7 @@ from paystream.settings import Settings
 from paystream.status import backlog, consumer_lag
 from paystream.waiting import repeat, wait_for_event
 from schemas.topics import READERS, TOPICS
-from sinks import bydesign, cardcom, funder
+from sinks import bydesign, cardcom, funder, wallet
 from sinks.consumer import Sink, SinkConsumer
 from sinks.wiring import Part
 
@@ -42,7 +42,7 @@ def parts_of(services: Services) -> list[Part]:
     if not parts:
         names = " or ".join(f"{prefix}API_URL" for prefix in _PARTS_BY_SETTINGS)
         raise SetupError(f"missing setting: {names}")
-    return [*parts, Part(INDEXER, index_letters)]
+    return [*parts, *wallet.parts(services), Part(INDEXER, index_letters)]
 
 
 def runner_for(

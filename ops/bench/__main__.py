@@ -10,7 +10,7 @@ from typing import Annotated
 import psutil
 import typer
 
-from ops.bench import end_to_end, ingress, join
+from ops.bench import billing, end_to_end, ingress, join, wallet
 from ops.bench.bench import Bench
 from ops.cli.serve import interrupt_on_sigterm
 from ops.local import kafka_jars
@@ -24,6 +24,9 @@ _MEASUREMENTS = {
     "join": join.against_other_engines,
     "slots": end_to_end.against_the_slots,
     "scale": end_to_end.at_ten_times_the_size,
+    "billing": billing.a_large_run,
+    "connections": wallet.behind_a_slow_gateway,
+    "credits": wallet.through_one_clearing_account,
 }
 _AT_LEAST = {
     "end_to_end_vs_job_queue": 3,
@@ -32,8 +35,15 @@ _AT_LEAST = {
     "join_vs_quix": 1,
     "sink_vs_limit": 0.85,
     "rate_at_10x": 0.85,
+    "billing_slots_busy": 0.85,
+    "credits_vs_transaction_each": 3,
 }
-_AT_MOST = {"p99_vs_job_queue": 1, "memory_at_10x": 1.3}
+_AT_MOST = {
+    "p99_vs_job_queue": 1,
+    "memory_at_10x": 1.3,
+    "billing_memory_vs_list": 1.1,
+    "wallet_connections": 8,
+}
 
 
 def main(

@@ -88,6 +88,11 @@ def cpu_seconds(child: Child) -> float:
     return seconds
 
 
+def peak_mb(child: Child) -> float:
+    status = Path(f"/proc/{child.pid}/status").read_text()
+    return round(int(status.partition("VmHWM:")[2].split()[0]) / 1024, 1)
+
+
 def _peers_python() -> Path:
     folder = ROOT / "build" / "peers"
     installed = folder / "requirements.txt"

@@ -9,7 +9,7 @@ from functools import partial
 from pathlib import Path
 from statistics import median, quantiles
 
-from ops.bench.bench import Bench, check, cpu_seconds
+from ops.bench.bench import Bench, check, cpu_seconds, peak_mb
 from ops.bench.load import SampleCart, flood, new_carts, on_the_wire, paced
 from ops.local.deployment import Deployment, eventually
 from ops.local.process import Child, free_port, is_listening
@@ -92,7 +92,7 @@ class System:
             (s["OrderID"], str(s["Amount"]), s["Last4CCNumber"]) for s in bydesign.saves
         )
         check(saved == Counter((c.order, "64.50", "4242") for c in carts), "a Save is wrong")
-        self.peaks_mb.append(max(map(_peak_mb, self.processes)))
+        self.peaks_mb.append(max(map(peak_mb, self.processes)))
 
 
 def against_job_queue(bench: Bench) -> None:
@@ -163,8 +163,3 @@ def _job_queue(bench: Bench) -> Iterator[System]:
         worker = stack.enter_context(bench.peer(running, "job_queue", "worker"))
         web.wait_until(lambda: is_listening(port))
         yield System(running, [port], [web, worker])
-
-
-def _peak_mb(child: Child) -> float:
-    status = Path(f"/proc/{child.pid}/status").read_text()
-    return round(int(status.partition("VmHWM:")[2].split()[0]) / 1024, 1)

@@ -9,8 +9,10 @@ from typing import Annotated
 
 import typer
 
+from ops.chaos.billing import Billing
 from ops.chaos.carts import Carts
 from ops.chaos.run import DAMAGE, Plan, Workload, run
+from ops.chaos.wallets import Wallets
 from ops.cli.serve import interrupt_on_sigterm
 from ops.terminal import heading, notes, print_table
 from paystream.logs import configure_logs
@@ -20,16 +22,16 @@ _MUST_REPORT = {"key-check": "repeated", "delivery-wait": "lost"}
 
 
 def _workloads(carts: int, seed: int) -> list[Workload]:
-    return [Carts(carts, seed)]
+    return [Carts(carts, seed), Billing(carts // 5, seed), Wallets(carts // 10, seed)]
 
 
 def _plan(name: str, seed: int) -> Plan:
     plans: dict[str, Callable[[], Plan]] = {
-        "listing-on": lambda: Plan(name, seed, 200, _workloads(10_000, seed), is_full=True),
+        "listing-on": lambda: Plan(name, seed, 240, _workloads(10_000, seed), is_full=True),
         "listing-off": lambda: Plan(
-            name, seed + 1, 200, _workloads(10_000, seed + 1), is_full=True, listing=False
+            name, seed + 1, 200, [Carts(10_000, seed + 1)], is_full=True, listing=False
         ),
-        "short": lambda: Plan(name, seed, 50, _workloads(1000, seed)),
+        "short": lambda: Plan(name, seed, 60, _workloads(1000, seed)),
         "broken-key-check": lambda: Plan(
             name,
             seed,

@@ -11,7 +11,7 @@ from dataclasses import dataclass, field
 from decimal import Decimal
 from typing import Any
 
-from ops.chaos.sender import Sender
+from ops.chaos.sender import Sender, spread
 from ops.local.deployment import Deployment
 from ops.sandbox.bydesign import ByDesign
 from ops.sandbox.webhooks import Webhook, card, card_line, checkout, line, p2m, synced
@@ -74,18 +74,18 @@ class Carts:
                 await asyncio.sleep(_STAGE_GAP_SECONDS if number else 0)
                 await asyncio.gather(*map(sender.deliver, stage))
 
-        async with asyncio.TaskGroup() as group:
-            loop = asyncio.get_running_loop()
-            began = loop.time()
-            for number, cart in enumerate(self.scripts):
-                await asyncio.sleep(began + seconds * number / len(self.scripts) - loop.time())
-                group.create_task(play(cart))
+        await spread(play, self.scripts, seconds)
+
+    def act_as_operator(self, running: Deployment) -> None:
+        """Unknown Saves are left as they are, to be counted."""
 
     def judge(self, running: Deployment, sender: Sender) -> dict[str, int]:
         bydesign = running.sandbox[ByDesign]
         everything = ("--limit", 10**6)
         inbound = (MOOLA_P2M, MOOLA_CARD_DETAILS, FLUID_EXTERNAL_ID)
-        unknown = running.ask("effects", "list", "--state", "unknown", *everything)
+        unknown = running.ask(
+            "effects", "list", "--state", "unknown", "--receiver", "bydesign", *everything
+        )
         reviews = running.ask("reviews", "list", *everything)
         evidence = Evidence(
             acknowledged={w for s in self.scripts for stage in s.stages for w in stage}

@@ -188,5 +188,8 @@ STRIKES = (
     Strike("providers down", "providers", _providers_down),
     Strike("poison on every topic", "poison", _poison, 2),
     Strike("replay the webhooks from offset 0", "replay", partial(_replay, "streams")),
-    Strike("replay the carts from offset 0", "replay", partial(_replay, "bydesign")),
+    *(
+        Strike(f"replay {consumer} from offset 0", f"replay {consumer}", partial(_replay, consumer))
+        for consumer in ("bydesign", "cardcom", "funder", "wallet", "wallet-credit")
+    ),
 )

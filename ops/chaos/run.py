@@ -33,10 +33,15 @@ _SETTINGS = {
     "PAYSTREAM_RETRY_BASE_SECONDS": "0.5",
     "PAYSTREAM_CARD_WAIT_SECONDS": "5",
     "PAYSTREAM_CART_RETENTION_SECONDS": "60",
+    "PAYSTREAM_API_WAIT_SECONDS": "5",
+    "CARDCOM_RESEND_WAIT_SECONDS": "3",
+    "CARDCOM_CALLS_PER_SECOND": "25",  # so that billing lasts long enough to meet the faults
     "KAFKA_SESSION_TIMEOUT_SECONDS": "6",
 }
 _REST_SECONDS = 600
-_IS_BUSY = "SELECT EXISTS (SELECT FROM effects WHERE due_at IS NOT NULL) OR EXISTS (TABLE outbox)"
+# A page whose address was lost on the way to its user is polled for two days.
+_IS_BUSY = """SELECT EXISTS (SELECT FROM effects WHERE due_at IS NOT NULL AND kind <> 'verify')
+              OR EXISTS (TABLE outbox)"""
 
 
 class Workload(Protocol):
@@ -44,6 +49,9 @@ class Workload(Protocol):
 
     async def drive(self, running: Deployment, sender: Sender, seconds: float) -> None:
         """Make the traffic, spread over this long. It runs on the sandbox's loop."""
+
+    def act_as_operator(self, running: Deployment) -> None:
+        """Runs once, when all has come to rest."""
 
     def judge(self, running: Deployment, sender: Sender) -> dict[str, int]:
         """Counts. Those named in `DAMAGE` must be zero."""
@@ -102,8 +110,7 @@ class _Run:
 
     def play(self) -> dict[str, Any]:
         running, plan = self.running, self.plan
-        urls = [p.url for p in running.roles.values() if p.role == "ingress"]
-        sender = Sender(urls, running.settings, plan.seed)
+        sender = Sender(running, plan.seed)
 
         async def drive() -> None:
             try:
@@ -120,7 +127,10 @@ class _Run:
             self._supervise_until(traffic.done)
             traffic.result()
             services = Services(load_settings(running.settings))
-            self._supervise_until(lambda: all(self._is_at_rest(services) for _ in range(3)))
+            self._come_to_rest(services)
+            for workload in plan.workloads:
+                workload.act_as_operator(running)
+            self._come_to_rest(services)
         finally:
             traffic.cancel()
 
@@ -189,6 +199,9 @@ class _Run:
                     self.unplanned_exits.append(child.name)
                     child.start()
             time.sleep(0.1)
+
+    def _come_to_rest(self, services: Services) -> None:
+        self._supervise_until(lambda: all(self._is_at_rest(services) for _ in range(3)))
 
     def _is_at_rest(self, services: Services) -> bool:
         time.sleep(0.7)

@@ -10,7 +10,7 @@ from typing import Annotated
 
 import typer
 
-from ops.cli import billing, dead_letters, effects, inspect, replay, send, serve
+from ops.cli import billing, dead_letters, effects, inspect, replay, send, serve, wallet
 from ops.cli.shared import DATA_DIR_VARIABLE, DataDir
 from ops.terminal import notes, output
 from paystream.errors import PaystreamError, SetupError
@@ -19,6 +19,7 @@ app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_
 for module in (serve, send, inspect, replay):
     app.add_typer(module.app)
 app.add_typer(billing.app, name="billing")
+app.add_typer(wallet.app, name="wallet")
 app.add_typer(dead_letters.app, name="dlq")
 app.add_typer(effects.effects, name="effects")
 app.add_typer(effects.reviews, name="reviews")

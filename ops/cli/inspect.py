@@ -20,7 +20,9 @@ app = typer.Typer()
 
 @app.command()
 def show(
-    reference: Annotated[str, typer.Argument(help="A cart token, an invoice number or a user.")],
+    reference: Annotated[
+        str, typer.Argument(help="A cart, an invoice, a user, a wallet or a payment.")
+    ],
     data_dir: DataDir = None,
     as_json: AsJson = False,
 ) -> None:

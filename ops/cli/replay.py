@@ -26,7 +26,7 @@ app = typer.Typer()
 @app.command()
 def replay(
     consumer: Annotated[
-        str, typer.Argument(help="streams (the webhook topics) or bydesign (the joined carts).")
+        str, typer.Argument(help="streams, bydesign, or any other that `status` lists.")
     ],
     start: From = "earliest",
     cart: Annotated[str | None, typer.Option(help="Only this cart token.")] = None,
@@ -38,15 +38,19 @@ def replay(
 ) -> None:
     """Read the log again and plan whatever is missing. The roles can keep running."""
     from paystream.carts import replay
+    from sinks.replay import replay_sink
 
     async def run(services: "Services") -> "Replayed":
+        decided = None if dry_run else decision(by, reason)
         with notes.status("Reading") as progress:
+            if consumer.lower() not in replay.CONSUMERS and cart is None:
+                return await replay_sink(services, consumer.lower(), parse_start(start), decided)
             return await replay.replay(
                 services,
                 consumer.lower(),
                 parse_start(start),
                 cart_token=cart,
-                decision=None if dry_run else decision(by, reason),
+                decision=decided,
                 on_progress=lambda count: progress.update(f"Read {count} records"),
             )
 
@@ -54,11 +58,9 @@ def replay(
     if as_json:
         print_json({"dry_run": dry_run, **vars(report), "counts": dict(report.counts)})
         return
-    print_table(report.effects, empty="No effects.")
-    counts = {"done": 0, "new": 0, **report.counts}
-    output.print(
-        f"\nRecords: {report.records} ({report.unreadable} unreadable). Carts: {report.carts}. "
-        f"Effects: {', '.join(f'{count} {state}' for state, count in counts.items())}."
-    )
+    if report.effects:
+        print_table(report.effects)
+    counts = ", ".join(f"{n} {state}" for state, n in {"new": 0, **report.counts}.items())
+    output.print(f"Records: {report.records} ({report.unreadable} unreadable). Effects: {counts}.")
     if dry_run:
         output.print("This was a dry run: nothing was changed.")

@@ -16,6 +16,7 @@ from ops.local.roles import COMMAND, RoleProcess, child_environment, stop_all
 from ops.sandbox.cardcom import Cardcom
 from ops.sandbox.host import Sandbox, running_sandbox
 from ops.sandbox.webhooks import Webhook
+from paystream.ids import new_id
 from paystream.migrate import migrate
 from paystream.settings import load_settings
 
@@ -64,6 +65,17 @@ class Deployment:
         token = {"Authorization": f"Bearer {self.settings['PAYSTREAM_API_TOKEN']}"}
         headers = token | options.pop("headers", {})
         return self.http.request(method, self.roles["api"].url + path, headers=headers, **options)
+
+    def act(self, path: str, key: str | None = None, /, **body: object) -> dict[str, Any]:
+        """POST under an idempotency key, a new one by default."""
+        headers = {"Idempotency-Key": key or new_id("key")}
+        return dict(self.api("POST", path, json=body, headers=headers).json())
+
+    def pay(self, kind: str, **details: object) -> dict[str, Any]:
+        """Create a wallet payment, and confirm it with the payer's newest instrument."""
+        path = "/v1/payments/" + self.act(f"/v1/{kind}", **details)["id"]
+        instrument = self.api("GET", f"{path}/session").json()["instruments"][-1]["id"]
+        return self.act(f"{path}/confirm", instrument_id=instrument, mode="sync")
 
     def cart(self, token: str) -> dict[str, Any]:
         """Empty until the sink has heard of it."""

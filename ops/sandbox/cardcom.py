@@ -2,6 +2,7 @@
 
 import asyncio
 import uuid
+from collections.abc import Collection
 from contextlib import suppress
 from decimal import Decimal
 from html import escape
@@ -55,6 +56,12 @@ class Cardcom(Provider):
 
     def state(self) -> object:
         return {"pages": list(self.pages), "transactions": self.transactions}
+
+    def net_minor(self, tokens: Collection[str]) -> int:
+        """What it collected from these cards, less what it paid to them."""
+        signs = {"charge": 1, "capture": 1, "payout": -1, "refund": -1}
+        made = (it for it in self.transactions if it["Token"] in tokens)
+        return int(sum(signs.get(it["Kind"], 0) * it["Amount"] for it in made) * 100)
 
     def enter_card(self, page_id: str) -> dict[str, Any]:
         """What a user does on the page. Returns the result, which is also the callback's body."""

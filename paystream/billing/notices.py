@@ -17,17 +17,16 @@ def entity_of(user_id: str) -> str:
 
 
 async def plan_notices(session: Session, decoded: Sequence[tuple[Record, BillingEvent]]) -> None:
-    entities = {entity_of(event.user_id) for _, event in decoded}
-    async with PlainPlanner().open(session, entities) as book:
-        for record, event in decoded:
-            book.want(
-                Effect(
-                    key=f"{RECEIVER}:{event.kind}:{event.event_id}",
-                    flow=FLOW,
-                    entity=entity_of(event.user_id),
-                    receiver=RECEIVER,
-                    kind=NOTIFY,
-                    request=as_json(event),
-                    origin=record.position,
-                )
-            )
+    notices = [
+        Effect(
+            key=f"{RECEIVER}:{event.kind}:{event.event_id}",
+            flow=FLOW,
+            entity=entity_of(event.user_id),
+            receiver=RECEIVER,
+            kind=NOTIFY,
+            request=as_json(event),
+            origin=record.position,
+        )
+        for record, event in decoded
+    ]
+    await PlainPlanner().want(session, notices)

@@ -10,24 +10,24 @@ from paystream.effects.store import load_book
 from paystream.errors import NotFoundError
 from paystream.money import to_major
 
-_PAGE = """
-    SELECT * FROM {table}
-    WHERE (%(user)s::text IS NULL OR user_id = %(user)s) AND id < coalesce(%(before)s, 1e18::bigint)
-    ORDER BY id DESC LIMIT %(limit)s
-"""
+
+def _page_of(table: str, user_id: str | None) -> str:
+    return f"""SELECT * FROM {table}
+               WHERE id < coalesce(%(before)s, 1e18::bigint)
+               {"AND user_id = %(user)s" if user_id else ""} ORDER BY id DESC LIMIT %(limit)s"""
 
 
 async def list_cards(
     session: Session, user_id: str | None, before: int | None, limit: int
 ) -> list[Card]:
-    sql = _PAGE.format(table="cards")
+    sql = _page_of("cards", user_id)
     return await session.structs(Card, sql, user=user_id, before=before, limit=limit)
 
 
 async def list_charges(
     session: Session, user_id: str | None, before: int | None, limit: int
 ) -> list[Charge]:
-    sql = _PAGE.format(table="charges")
+    sql = _page_of("charges", user_id)
     return await session.structs(Charge, sql, user=user_id, before=before, limit=limit)
 
 

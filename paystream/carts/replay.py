@@ -85,11 +85,16 @@ async def replay(
             scratch.close()
     if decision:
         entity = entity_of(cart_token) if cart_token and report.carts else "replay"
-        event = f"replayed from {start}"
-        async with services.database.session() as session:
-            entry = Entry(entity, consumer, event, decision.reason, decision.actor)
-            await add_journal_entries(session, [entry])
+        await note_replay(services, entity, consumer, start, decision)
     return report
+
+
+async def note_replay(
+    services: Services, entity: str, consumer: str, start: Start, decision: Decision
+) -> None:
+    entry = Entry(entity, consumer, f"replayed from {start}", decision.reason, decision.actor)
+    async with services.database.session() as session:
+        await add_journal_entries(session, [entry])
 
 
 async def _preview(services: Services, carts: list[Cart], report: Replayed) -> None:

@@ -22,6 +22,10 @@ from paystream.settings import Settings
 T = TypeVar("T")
 
 POOL_SIZE = 4
+# Our statements find rows by key. A plan that reads a whole table is cheapest while the table is
+# new, and is then kept by the prepared statement as the table grows.
+_WHOLE_TABLE_PLANS = ("enable_seqscan", "enable_hashjoin", "enable_mergejoin")
+BY_KEY_PLANS = ";".join(f"SET {plan} = off" for plan in _WHOLE_TABLE_PLANS)
 CONNECT_ARGUMENTS = {
     "connect_timeout": 5,
     "application_name": "paystream",
@@ -77,6 +81,7 @@ class Database:
             connection.cursor().execute(
                 f"SET idle_in_transaction_session_timeout = {idle_ms};"
                 "SET timezone = 'UTC'; SET jit = off;"
+                f"{BY_KEY_PLANS};"
                 "SET default_transaction_isolation = 'read committed'"
             )
 
@@ -90,6 +95,16 @@ class Database:
         """For statements that stand alone. Each commits by itself."""
         async with self._connection() as connection:
             yield Session(connection)
+
+    @asynccontextmanager
+    async def report(self) -> AsyncIterator[Session]:
+        """One read-only snapshot, in which statements may read whole tables."""
+        async with self.transaction() as session:
+            await session.rows(
+                "SET TRANSACTION ISOLATION LEVEL REPEATABLE READ READ ONLY;"
+                + ";".join(f"SET LOCAL {plan} = on" for plan in _WHOLE_TABLE_PLANS)
+            )
+            yield session
 
     async def atomically(self, work: Callable[[Session], Awaitable[T]]) -> T:
         """In one transaction, begun again if it collides with another."""

@@ -126,6 +126,12 @@ class PlainPlanner:
         await self.follow_up(session, book)
         await save_book(session, book)
 
+    async def want(self, session: Session, intents: Sequence[Effect]) -> None:
+        if intents:
+            async with self.open(session, {intent.entity for intent in intents}) as book:
+                for intent in intents:
+                    book.want(intent)
+
     async def follow_up(self, session: Session, book: Book) -> None:
         pass
 

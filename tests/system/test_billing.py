@@ -1,8 +1,12 @@
+import psycopg
+from msgspec.structs import replace
+
 from ops.local.deployment import eventually
 from ops.sandbox.cardcom import NATIONAL_ID, Cardcom
 from ops.sandbox.funder import Funder, row
-from schemas.topics import TOPICS
-from tests.support.system import records
+from schemas.codec import BUILT_IN
+from schemas.topics import PAYMENT_EVENTS, TOPICS
+from tests.support.system import events, produce, records
 
 
 def test_from_the_callback_to_funder_with_no_token_on_any_topic_or_in_any_log(live):
@@ -43,3 +47,25 @@ def test_a_flow_with_no_settings_is_off(live):
         process.wait_ready()
         assert process.get(path)[0] == 404
         process.stop()
+
+
+def test_a_charge_credits_a_wallet_and_a_replay_books_only_what_is_missing(own):
+    own.start("ingress", "api", "sinks")
+    own.register_card("m-1")
+    wallet = own.act("/v1/wallets", owner="m-1", currency="ILS")["id"]
+    assert own.act("/api/billing/charge", userId="m-1", amount=5, walletId=wallet)["succeeded"]
+    eventually(lambda: own.ask("show", wallet)["balance_minor"] == 500)
+
+    own.roles["sinks"].stop()
+    [credited] = events(own, PAYMENT_EVENTS, "m-1")
+    produce(own, PAYMENT_EVENTS, b"m-1", BUILT_IN.encode(replace(credited, event_id="unread")))
+    for flags, balance in ((["--dry-run"], 500), ([], 1000)):
+        assert own.ask("replay", "wallet-credit", *flags)["counts"] == {"new": 1}
+        assert own.ask("show", wallet)["balance_minor"] == balance
+    assert own.ask("replay", "funder")["counts"] == {"new": 0}
+
+    assert own.command("wallet", "audit").returncode == 0
+    with psycopg.connect(own.settings["DATABASE_URL"]) as connection:
+        connection.execute("ALTER TABLE ledger_accounts DISABLE TRIGGER USER")
+        connection.execute("UPDATE ledger_accounts SET balance = 1")
+    assert own.command("wallet", "audit").returncode == 1

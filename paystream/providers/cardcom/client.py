@@ -55,6 +55,16 @@ class CardcomClient:
         path = "Transactions/GetTransactionByExternalUniqTran"
         return await self._call(path, {"ExternalUniqTranId": unique_id})
 
+    async def refund(self, transaction_id: int, amount_minor: int, currency: str) -> Reply:
+        """It has no duplicate key, so it must never be sent again on a guess."""
+        body = {
+            "ApiPassword": self._settings.text("CARDCOM_API_PASSWORD"),
+            "TransactionId": transaction_id,
+            "PartialSum": to_major(amount_minor, currency),
+            "AllowMultipleRefunds": True,  # we keep their sum within the charge
+        }
+        return await self._call("Transactions/RefundByTransactionId", body)
+
     async def close(self) -> None:
         await self._http.close()
 

@@ -1,0 +1,93 @@
+"""Users who save a card and are then billed by two runs at once, one of which is killed."""
+
+import asyncio
+import random
+from collections import Counter
+from decimal import Decimal
+
+from ops.chaos.sender import Sender, spread
+from ops.local.deployment import Deployment
+from ops.local.roles import COMMAND, child_environment
+from ops.sandbox.cardcom import Cardcom
+from ops.sandbox.funder import Funder, row
+
+_PERIOD = "2027-02"
+
+
+class Billing:
+    name = "billing"
+
+    def __init__(self, count: int, seed: int) -> None:
+        chance = random.Random(seed)
+        kinds = chance.choices(["pays", "declined", "ineligible"], [80, 8, 12], k=count)
+        self.kinds = {f"m-{number}": kind for number, kind in enumerate(kinds)}
+        self.amounts = {u: Decimal(chance.randrange(100, 20_000)).scaleb(-2) for u in self.kinds}
+        self.tokens: dict[str, str] = {}
+
+    async def drive(self, running: Deployment, sender: Sender, seconds: float) -> None:
+        cardcom, funder = running.sandbox[Cardcom], running.sandbox[Funder]
+
+        async def register(user: str) -> None:
+            self.tokens[user] = await sender.register_card(cardcom, user)
+
+        await spread(register, list(self.kinds), seconds * 0.25)
+        cardcom.declining.update(t for u, t in self.tokens.items() if self.kinds[u] == "declined")
+        funder.rows = [
+            row(user, self.tokens[user], self.amounts[user], kind != "ineligible")
+            for user, kind in self.kinds.items()
+        ]
+        await asyncio.gather(_bill(running, kill_after=2.5), _bill(running, kill_after=None))
+
+    def act_as_operator(self, running: Deployment) -> None:
+        """Unknown charges are left as they are, to be counted."""
+
+    def judge(self, running: Deployment, sender: Sender) -> dict[str, int]:
+        funder, users = running.sandbox[Funder], {t: user for user, t in self.tokens.items()}
+        made = [it for it in running.sandbox[Cardcom].transactions if it["Token"] in users]
+        charges = Counter(users[it["Token"]] for it in made)
+        heard = {
+            kind: {body["userId"] for body in funder.heard[kind]} & set(self.kinds)
+            for kind in funder.heard
+        }
+        open_effects = running.ask("effects", "list", "--receiver", "cardcom", "--limit", 10**6)
+        with_a_person = {
+            row["entity"].removeprefix("user:") for row in open_effects if row["kind"] == "charge"
+        } & set(self.kinds)
+        paying, declined = (
+            {user for user, kind in self.kinds.items() if kind == wanted} - with_a_person
+            for wanted in ("pays", "declined")
+        )
+        return {
+            "users": len(self.kinds),
+            "charges": len(made),
+            "lost": len(paying - (heard["billing/success"] & set(charges)))
+            + len(declined - heard["billing/failed"])
+            + len(set(self.kinds) - heard["token-registered"]),
+            "repeated": sum(count - 1 for count in charges.values()),
+            "unapproved": sum(self.kinds[user] != "pays" for user in charges),
+            "wrong": sum(it["Amount"] != self.amounts[users[it["Token"]]] for it in made)
+            + len(heard["billing/success"] - set(charges))
+            + len(heard["billing/failed"] & set(charges)),
+            "unknown": len(with_a_person),
+        }
+
+
+async def _bill(running: Deployment, kill_after: float | None) -> None:
+    """As an operator would: again, until a run has planned the whole list."""
+    while True:
+        process = await asyncio.create_subprocess_exec(
+            *(*COMMAND, "billing", "run", "--period", _PERIOD, "--no-wait"),
+            env=child_environment(running.settings),
+            cwd=running.folder,
+            stdout=asyncio.subprocess.DEVNULL,
+            stderr=asyncio.subprocess.DEVNULL,
+        )
+        try:
+            if await asyncio.wait_for(process.wait(), kill_after) == 0:
+                return
+            await asyncio.sleep(3)
+        except TimeoutError:
+            kill_after = None
+        finally:
+            if process.returncode is None:
+                process.kill()

@@ -1,0 +1,1 @@
+"""The payment module: transactions at gateways. It knows nothing of wallets."""

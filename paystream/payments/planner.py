@@ -1,0 +1,91 @@
+"""From an effect's outcome to a transaction's status, published in the same commit."""
+
+from msgspec.structs import replace
+
+from paystream.db.database import Session, as_json
+from paystream.effects.book import Book, Entry
+from paystream.effects.model import Decision, Effect
+from paystream.effects.store import PlainPlanner
+from paystream.effects.transitions import done
+from paystream.errors import OperatorError
+from paystream.payments.gateway import Pending, Verdict
+from paystream.payments.model import FLOW, Status, Transaction, entity_of
+from paystream.payments.service import key_of, transaction_by_id
+from schemas.events import TransactionChanged
+from schemas.topics import TRANSACTIONS, Publication
+
+
+class PaymentsPlanner(PlainPlanner):
+    async def follow_up(self, session: Session, book: Book) -> None:
+        for effect in list(book.changed_effects.values()):
+            transaction = await transaction_by_id(session, effect.entity.partition(":")[2])
+            await _move(session, book, transaction, _as_of(effect, book, transaction))
+
+
+async def hear_notice(
+    session: Session, transaction_id: str, status: Status, decision: Decision
+) -> Transaction:
+    """A status that reached us some other way than as the answer to our call."""
+    entity = entity_of(transaction_id)
+    async with PlainPlanner().open(session, [entity]) as book:
+        transaction = await transaction_by_id(session, transaction_id)
+        effect = book.effects_of(entity)[key_of(transaction)]
+        if not transaction.is_final and effect.state != "unknown":
+            raise OperatorError("it is still being sent; try again when it has an answer")
+        book.journal.append(Entry(entity, effect.key, status, decision.reason, decision.actor))
+        noticed = replace(transaction, status=status, reason=decision.reason)
+        if noticed.is_final and not transaction.is_final:
+            book.put(done(effect, status))
+        return await _move(session, book, transaction, noticed)
+
+
+def _as_of(effect: Effect, book: Book, transaction: Transaction) -> Transaction:
+    outcome = book.heard.get(effect.key)
+    if effect.state == "done":
+        # With no details, an operator has found it at the gateway.
+        verdict = getattr(outcome, "details", None) or Verdict(True)
+        return replace(
+            transaction,
+            status="success" if verdict.is_success else "failure",
+            reference=verdict.reference,
+            approval=verdict.approval,
+            reason=verdict.reason,
+        )
+    if effect.state == "dead":
+        # Certainly not done, five times. It fails for good, so no redrive may bring it back.
+        book.cancel(effect, "it ran out of attempts")
+        book.dead_letters = [it for it in book.dead_letters if it.effect_key != effect.key]
+        return replace(transaction, status="failure", reason=effect.reason)
+    if effect.state == "unknown":
+        status: Status = "pending" if isinstance(outcome, Pending) else "unknown"
+        return replace(transaction, status=status, reason=effect.reason)
+    return transaction
+
+
+async def _move(session: Session, book: Book, old: Transaction, new: Transaction) -> Transaction:
+    if old.is_final:
+        if new.is_final and new.status != old.status:
+            reason = f"{old.operation} {old.id} ended in {old.status}, and then came {new.status}"
+            book.ask(FLOW, entity_of(old.id), new.status, reason, ("noted",))
+        return old
+    if new != old:
+        await session.rows(
+            """UPDATE payment_transactions t SET status = r.status, reference = r.reference,
+                   approval = r.approval, reason = r.reason
+               FROM json_populate_record(NULL::payment_transactions, %(new)s) r
+               WHERE t.id = r.id""",
+            new=as_json(new),
+        )
+    if new.status != old.status or new.is_answered != old.is_answered:
+        event = TransactionChanged(
+            transaction_id=new.id,
+            status=new.status,
+            gateway=new.gateway,
+            operation=new.operation,
+            amount_minor=new.amount_minor,
+            currency=new.currency,
+            subject=new.subject,
+            occurred_at=book.now,
+        )
+        book.publications.append(Publication(TRANSACTIONS, new.id, event))
+    return new

@@ -1,0 +1,113 @@
+"""Cardcom as a gateway of the payment module. Its instruments are the stored cards."""
+
+from typing import Any
+
+from paystream.billing.cards import cards_of, secret_of
+from paystream.db.database import Database, Session
+from paystream.effects.model import Done, Effect, Outcome, Unknown
+from paystream.effects.replies import Reply
+from paystream.errors import RefusedError, UnusableError
+from paystream.payments.gateway import Gateway, Instrument, Order, failure, success
+from paystream.payments.model import Operation
+from paystream.providers.cardcom import replies
+from paystream.providers.cardcom.client import CardcomClient, external_id
+from paystream.settings import Settings
+from paystream.vault import Vault
+
+_NO_REFERENCE = failure("Cardcom's reference for the earlier transaction is not known")
+
+
+class CardcomGateway(Gateway):
+    name = "cardcom"
+
+    def __init__(
+        self, settings: Settings, database: Database, vault: Vault, client: CardcomClient
+    ) -> None:
+        self._settings = settings
+        self._database = database
+        self._vault = vault
+        self._client = client
+
+    @property
+    def operations(self) -> list[Operation]:
+        lacking = () if self._settings.cardcom_api_password else ("refund", "credit")
+        return [operation for operation in super().operations if operation not in lacking]
+
+    async def instruments(self, session: Session, owner: str) -> list[Instrument]:
+        return [
+            Instrument(
+                f"{self.name}-{card.id}",
+                self.name,
+                f"{card.brand or 'Card'} {card.last4 or ''}".strip(),
+            )
+            for card in await cards_of(session, [owner])
+            if card.is_active
+        ]
+
+    def check_currency(self, currency: str) -> None:
+        try:
+            replies.coin_of(currency)
+        except UnusableError as error:
+            raise RefusedError(str(error)) from None
+
+    async def authorize(self, order: Order) -> Outcome:
+        return await self._transact(order)
+
+    async def preauthorize(self, order: Order) -> Outcome:
+        return await self._transact(order, JValidateType=5)
+
+    async def capture(self, order: Order) -> Outcome:
+        # Without the approval number, this would be a second, separate charge.
+        approval = order.parent and order.parent.approval
+        return await self._transact(order, ApprovalNumber=approval) if approval else _NO_REFERENCE
+
+    async def reverse(self, order: Order) -> Outcome:
+        if approval := order.parent and order.parent.approval:
+            return await self._transact(order, ApprovalNumber=approval, MTI=420)
+        return _NO_REFERENCE
+
+    async def refund(self, order: Order) -> Outcome:
+        deal, it = order.parent and order.parent.reference, order.transaction
+        if not deal:
+            return _NO_REFERENCE
+        return _read(order, await self._client.refund(int(deal), it.amount_minor, it.currency))
+
+    async def credit(self, order: Order) -> Outcome:
+        password = self._settings.text("CARDCOM_API_PASSWORD")
+        return await self._transact(order, IsRefund=True, ApiPassword=password)
+
+    async def look_up(self, order: Order, effect: Effect) -> Outcome:
+        it = order.transaction
+        if it.operation == "refund":
+            return await super().look_up(order, effect)  # it has no key to look for
+        # The lookup is meant for charges, so only for them does "not found" allow a resend.
+        is_charge = it.operation in ("authorize", "capture")
+        wait = self._settings.cardcom_resend_wait_seconds if is_charge else None
+        reply = await self._client.find(external_id(it.id))
+        money = it.amount_minor, it.currency
+        return _verdict(replies.lookup_outcome(reply, effect, *money, wait, _success_code(order)))
+
+    async def _transact(self, order: Order, **advanced: Any) -> Outcome:
+        it = order.transaction
+        card = await secret_of(self._database, self._vault, int(it.instrument.rpartition("-")[2]))
+        money = it.amount_minor, it.currency
+        return _read(order, await self._client.transact(card, *money, external_id(it.id), advanced))
+
+
+def _success_code(order: Order) -> int:
+    return replies.HELD if order.transaction.operation == "preauthorize" else replies.APPROVED
+
+
+def _read(order: Order, reply: Reply) -> Outcome:
+    money = order.transaction.amount_minor, order.transaction.currency
+    return _verdict(replies.transaction_outcome(reply, *money, _success_code(order)))
+
+
+def _verdict(outcome: Outcome) -> Outcome:
+    if not (isinstance(outcome, Done) and isinstance(said := outcome.details, replies.Transaction)):
+        return outcome
+    if said.difference:
+        return Unknown(said.difference, needs_person=True)
+    if said.is_approved:
+        return success(said.deal_number, said.approval_number)
+    return failure(f"declined with code {said.code}")

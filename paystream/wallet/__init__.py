@@ -1,0 +1,1 @@
+"""The wallet flow: funding, withdrawals, purchases, transfers, and credits from other flows."""

@@ -1,0 +1,273 @@
+"""Wallet payments: funding, purchases, withdrawals, and what can follow them.
+
+Confirming one takes three steps, and never one transaction:
+
+1. `confirm` or `follow` marks it ConfirmInProgress, holds any money going out, and queues the call.
+2. The gateway is called, with no transaction open.
+3. `finish` books the result and marks it Confirmed, or Created again after a definite failure.
+
+Step 3 runs from the waiting request and from the listener. Whichever is second finds it done.
+"""
+
+import time
+from typing import Literal
+
+from msgspec import Struct
+from msgspec.structs import replace
+
+from paystream.db.database import Session, as_json
+from paystream.errors import NotFoundError, OperatorError, RefusedError
+from paystream.ids import new_id, stable_id
+from paystream.ledger.rules import Transfer, clearing_account
+from paystream.ledger.store import open_ledger, wallet_by_id
+from paystream.outbox import add_to_outbox
+from paystream.payments.model import AskedOperation, Operation, Transaction
+from paystream.payments.service import Payments, transaction_by_id
+from schemas.events import PaymentEvent, PaymentKind
+from schemas.topics import PAYMENT_EVENTS, Publication
+
+FLOW = "wallet"
+SUBJECT_PREFIX = "wallet-payment:"
+
+_GOING_OUT = ("refund", "credit")
+_ANNOUNCED_AS: dict[str, tuple[str, PaymentKind]] = {
+    "authorize": (FLOW, "completed"),
+    "capture": (FLOW, "completed"),
+    "refund": (FLOW, "refunded"),
+    "credit": ("wallet-withdrawal", "completed"),
+}
+_COLUMNS = """id, kind, operation, wallet_id, payer, amount_minor, currency, description,
+              parent_id, state, transaction_id"""
+
+
+class Payment(Struct, frozen=True, kw_only=True):
+    id: str
+    kind: str
+    operation: AskedOperation | Literal["chargeback"]
+    wallet_id: str
+    payer: str
+    amount_minor: int
+    currency: str
+    description: str | None = None
+    parent_id: str | None = None
+    state: Literal["Created", "ConfirmInProgress", "Confirmed"] = "Created"
+    transaction_id: str | None = None
+
+
+async def create(
+    session: Session,
+    kind: Literal["funding", "purchase", "withdrawal"],
+    operation: AskedOperation,
+    wallet_id: str,
+    amount_minor: int,
+    currency: str | None = None,
+    payer: str | None = None,
+    description: str | None = None,
+) -> Payment:
+    """The payer is the wallet's owner unless one is named."""
+    wallet = await wallet_by_id(session, wallet_id)
+    if currency not in (None, wallet.currency):
+        raise RefusedError(
+            f"currency mismatch: {wallet_id} holds {wallet.currency}, not {currency}"
+        )
+    payment = Payment(
+        id=new_id("pay"),
+        kind=kind,
+        operation=operation,
+        wallet_id=wallet_id,
+        payer=payer or wallet.owner or "",
+        amount_minor=amount_minor,
+        currency=wallet.currency,
+        description=description,
+    )
+    return await _store(session, payment)
+
+
+async def confirm(
+    session: Session, module: Payments, payment_id: str, instrument_id: str
+) -> Payment:
+    """Step 1: commit the payment's session with one of the payer's instruments."""
+    payment = await payment_by_id(session, payment_id, lock=True)
+    if payment.state != "Created":
+        doing = "already confirmed" if payment.state == "Confirmed" else "in progress"
+        raise OperatorError(f"{payment_id} is {doing}")
+    if payment.parent_id or payment.operation == "chargeback":
+        raise OperatorError(f"ask for another {payment.kind} of {payment.parent_id} instead")
+    transaction = await module.begin(
+        session,
+        payment.operation,
+        payment.payer,
+        instrument_id,
+        payment.amount_minor,
+        payment.currency,
+        SUBJECT_PREFIX + payment.id,
+    )
+    return await _in_progress(session, payment, transaction)
+
+
+async def follow(
+    session: Session, module: Payments, operation: Operation, parent_id: str, amount: int | None
+) -> Payment:
+    """Step 1 of a capture, reverse or refund. It is a payment of its own."""
+    parent, parent_transaction = await _confirmed(session, parent_id)
+    child_id = new_id("pay")
+    transaction = await module.follow(
+        session, operation, parent_transaction.id, amount, SUBJECT_PREFIX + child_id
+    )
+    child = replace(
+        parent,
+        id=child_id,
+        kind=operation,
+        operation=operation,
+        parent_id=parent_id,
+        amount_minor=transaction.amount_minor,
+    )
+    if operation == "refund":
+        await _check_not_taken_back(session, parent, child, ("refund", "chargeback"))
+    return await _in_progress(session, child, transaction)
+
+
+async def finish(session: Session, payment_id: str, transaction_id: str) -> Payment:
+    """Step 3. It changes nothing unless that transaction is the payment's open try, and final."""
+    payment = await payment_by_id(session, payment_id, lock=True)
+    transaction = await transaction_by_id(session, transaction_id)
+    is_open_try = payment.state == "ConfirmInProgress" and payment.transaction_id == transaction_id
+    if not (is_open_try and transaction.is_final):
+        return payment
+    succeeded = transaction.status == "success"
+    await _book_result(session, payment, transaction)
+    if announced_as := _ANNOUNCED_AS.get(transaction.operation):
+        flow, kind = announced_as
+        await _announce(session, payment, transaction, flow, kind if succeeded else "failed")
+    return await _store(session, replace(payment, state="Confirmed" if succeeded else "Created"))
+
+
+async def record_chargeback(session: Session, parent_id: str, amount: int | None) -> Payment:
+    """The gateway has taken the money back. The wallet-credit sink debits the wallet."""
+    parent, transaction = await _confirmed(session, parent_id)
+    if transaction.operation not in ("authorize", "capture"):
+        raise RefusedError("only collected money can be charged back")
+    chargeback = replace(
+        parent,
+        id=new_id("pay"),
+        kind="chargeback",
+        operation="chargeback",
+        parent_id=parent_id,
+        amount_minor=amount or parent.amount_minor,
+    )
+    # Refunds do not count against it: a bank can charge back what was already refunded.
+    await _check_not_taken_back(session, parent, chargeback, ("chargeback",))
+    await _announce(session, chargeback, transaction, FLOW, "disputed", parent.wallet_id)
+    return await _store(session, chargeback)
+
+
+async def payment_by_id(session: Session, payment_id: str, *, lock: bool = False) -> Payment:
+    sql = "SELECT * FROM wallet_payments WHERE id = %(id)s" + " FOR NO KEY UPDATE" * lock
+    if found := await session.structs(Payment, sql, id=payment_id):
+        return found[0]
+    raise NotFoundError(f"there is no payment {payment_id!r}")
+
+
+async def _confirmed(session: Session, payment_id: str) -> tuple[Payment, Transaction]:
+    payment = await payment_by_id(session, payment_id, lock=True)
+    if payment.state != "Confirmed" or not payment.transaction_id or payment.kind == "chargeback":
+        raise OperatorError(f"{payment_id} is not a confirmed payment")
+    return payment, await transaction_by_id(session, payment.transaction_id)
+
+
+async def _check_not_taken_back(
+    session: Session, parent: Payment, child: Payment, kinds: tuple[str, ...]
+) -> None:
+    taken = await session.value(
+        """SELECT coalesce(sum(amount_minor), 0) FROM wallet_payments
+           WHERE parent_id = %(id)s AND kind = ANY(%(kinds)s) AND state <> 'Created'""",
+        id=parent.id,
+        kinds=list(kinds),
+    )
+    if child.amount_minor > (left := max(parent.amount_minor - taken, 0)):
+        raise RefusedError(f"only {left} is left for a {child.kind}")
+
+
+async def _in_progress(session: Session, payment: Payment, transaction: Transaction) -> Payment:
+    if transaction.operation in _GOING_OUT:
+        clearing = clearing_account(transaction.gateway, payment.currency)
+        async with open_ledger(session, [payment.wallet_id], [clearing]) as ledger:
+            ledger.book(_movement(payment, transaction, "hold", payment.wallet_id, clearing))
+    payment = replace(payment, state="ConfirmInProgress", transaction_id=transaction.id)
+    return await _store(session, payment)
+
+
+async def _book_result(session: Session, payment: Payment, transaction: Transaction) -> None:
+    """A ledger transfer has the id of the gateway transaction that caused it."""
+    operation, succeeded = transaction.operation, transaction.status == "success"
+    if operation in _GOING_OUT:
+        async with open_ledger(session, about=transaction.id) as ledger:
+            if succeeded:
+                ledger.post(f"{transaction.id}:post", transaction.id)
+            else:
+                ledger.void(f"{transaction.id}:void", transaction.id, f"the {payment.kind} failed")
+    elif succeeded and (reservation := transaction.parent_id):
+        async with open_ledger(session, about=reservation) as ledger:
+            if operation == "capture":
+                ledger.post(transaction.id, reservation, transaction.amount_minor)
+            else:
+                ledger.void(transaction.id, reservation, "the reservation was reversed")
+    elif succeeded:
+        clearing = clearing_account(transaction.gateway, payment.currency)
+        kind: Literal["hold", "transfer"] = "hold" if operation == "preauthorize" else "transfer"
+        async with open_ledger(session, [payment.wallet_id], [clearing]) as ledger:
+            ledger.book(_movement(payment, transaction, kind, clearing, payment.wallet_id))
+
+
+def _movement(
+    payment: Payment,
+    transaction: Transaction,
+    kind: Literal["hold", "transfer"],
+    debit: str,
+    credit: str,
+) -> Transfer:
+    return Transfer(
+        id=transaction.id,
+        kind=kind,
+        debit=debit,
+        credit=credit,
+        amount_minor=transaction.amount_minor,
+        currency=transaction.currency,
+        is_recorded=credit == payment.wallet_id,
+        reason=f"{payment.kind} {payment.id}",
+    )
+
+
+async def _announce(
+    session: Session,
+    payment: Payment,
+    transaction: Transaction,
+    flow: str,
+    kind: PaymentKind,
+    wallet_to_book: str | None = None,
+) -> None:
+    """It names no wallet where step 3 has booked the money, or the sink would book it again."""
+    event = PaymentEvent(
+        event_id=stable_id(payment.id, transaction.id, kind),
+        flow=flow,
+        provider=transaction.gateway,
+        kind=kind,
+        reference=payment.id,
+        payment_id=transaction.reference or transaction.id,
+        amount_minor=payment.amount_minor,
+        currency=payment.currency,
+        occurred_at=time.time_ns() // 1000,
+        wallet_id=wallet_to_book,
+    )
+    await add_to_outbox(session, [Publication(PAYMENT_EVENTS, payment.id, event)])
+
+
+async def _store(session: Session, payment: Payment) -> Payment:
+    await session.rows(
+        f"""INSERT INTO wallet_payments ({_COLUMNS})
+            SELECT {_COLUMNS} FROM json_populate_record(NULL::wallet_payments, %(payment)s)
+            ON CONFLICT (id) DO UPDATE
+            SET state = excluded.state, transaction_id = excluded.transaction_id""",
+        payment=as_json(payment),
+    )
+    return payment
