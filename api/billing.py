@@ -108,6 +108,8 @@ async def charge_now(
 
     request = "charge", body.user_id, money, body.token_id, body.wallet_id
     remembered = await once(services.database, idempotency_key, request, plan)
+    if remembered.refusal:
+        return answer(remembered)
 
     async def read() -> Charge:
         async with services.database.session() as session:

@@ -18,6 +18,7 @@ from paystream.webhooks.body import MAX_BODY_BYTES, exact_json, read_json
 from schemas.events import MAX_AMOUNT_MINOR, MAX_ID_LENGTH
 
 _CARD_FIELD = re.compile(r"cardnumber|pan|cv[vc]2?|securitycode")
+_MONEY_FIELD = re.compile(r"amount|currency|coin|^sum$|^total$")
 
 
 def _number_as_text(value: Any) -> Any:
@@ -61,7 +62,7 @@ IdempotencyKey = Annotated[
 
 
 class Body(BaseModel):
-    """The case and underscores of keys do not matter, and unknown keys are ignored."""
+    """The case and underscores of keys do not matter, and harmless unknown keys are ignored."""
 
     @model_validator(mode="before")
     @classmethod
@@ -71,9 +72,12 @@ class Body(BaseModel):
         names = {_plain(name): field.alias or name for name, field in cls.model_fields.items()}
         matched: dict[str, Any] = {}
         for key, value in given.items():
-            if _CARD_FIELD.fullmatch(_plain(key)):
+            if any(_CARD_FIELD.fullmatch(_plain(it)) for it in (key, *_keys_in(value))):
                 raise ValueError("card numbers and security codes are never accepted")
             name = names.get(_plain(key))
+            if name is None and _MONEY_FIELD.search(_plain(key)):
+                # Ignored, it would let a default take its place: the whole sum, or shekels.
+                raise ValueError(f"{key[:40]!r} is not one of: {', '.join(names.values())}")
             if name and matched.setdefault(name, value) != value:
                 raise ValueError(f"{name} is given twice, with different values")
         return matched
@@ -121,6 +125,10 @@ def answer(remembered: Remembered, content: object = None, status: int = 200) ->
     if remembered.refusal:
         return ExactResponse({"error": remembered.refusal}, 422, headers)
     return ExactResponse(remembered.value if content is None else content, status, headers)
+
+
+def _keys_in(value: Any) -> list[str]:
+    return list(value) if isinstance(value, dict) else []
 
 
 def _plain(key: str) -> str:

@@ -5,6 +5,7 @@ from typing import Literal
 
 from fastapi import Response
 from msgspec.structs import asdict
+from pydantic import Field
 
 from api.auth import AppServices
 from api.bodies import (
@@ -67,6 +68,8 @@ class Notice(Body):
     status: Status
     by: Name
     reason: Text
+    reference: Name | None = Field(None, description="The gateway's id; a refund needs it.")
+    approval: Name | None = Field(None, description="A capture or a reverse needs it.")
 
 
 @router.post("/fundings", status_code=201)
@@ -212,7 +215,8 @@ async def add_notice(
 
     async def work(session: Session) -> Transaction:
         decision = Decision(body.by, body.reason)
-        return await hear_notice(session, transaction_id, body.status, decision)
+        found = body.reference, body.approval
+        return await hear_notice(session, transaction_id, body.status, decision, *found)
 
     request = "notice", transaction_id, body.status
     return answer(await once(services.database, idempotency_key, request, work))

@@ -12,7 +12,7 @@ from paystream.dead_letters.store import INDEXER, index_letters
 from paystream.effects.interfaces import Receiver
 from paystream.effects.runner import Runner
 from paystream.effects.store import backlog_reaches
-from paystream.errors import SetupError, UnavailableError
+from paystream.errors import UnavailableError
 from paystream.kafka.admin import Offsets
 from paystream.logs import log
 from paystream.outbox import Relay
@@ -38,10 +38,7 @@ def parts_of(services: Services) -> list[Part]:
         if services.settings.has_any(prefix):
             parts.append(make(services))
         else:
-            log.info(f"{prefix}API_URL is not set, so that sink is off")
-    if not parts:
-        names = " or ".join(f"{prefix}API_URL" for prefix in _PARTS_BY_SETTINGS)
-        raise SetupError(f"missing setting: {names}")
+            log.warning(f"{prefix}API_URL is not set, so that sink is off")
     return [*parts, *wallet.parts(services), Part(INDEXER, index_letters)]
 
 

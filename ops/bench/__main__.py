@@ -87,4 +87,6 @@ def _against_target(name: str, ratio: float) -> dict[str, object]:
     return {"name": name, "ratio": ratio, "target": target, "met": "yes" if is_met else "NO"}
 
 
-typer.run(main)
+app = typer.Typer(add_completion=False, pretty_exceptions_enable=False)
+app.command()(main)
+app()

@@ -82,4 +82,6 @@ def main(
     raise typer.Exit(0 if all(result["passed"] for result in (*honest, *sabotaged)) else 1)
 
 
-typer.run(main)
+app = typer.Typer(add_completion=False, pretty_exceptions_enable=False)
+app.command()(main)
+app()

@@ -35,7 +35,8 @@ class Wallets:
         chance = self._chance
         actions = chance.choices(list(_ACTIONS), list(_ACTIONS.values()), k=self._count)
         # No two amounts are the same, so that the operator can find each in Cardcom's records.
-        plans = [(it, *chance.sample(owners, 2), 1000 + 2 * n) for n, it in enumerate(actions)]
+        pairs = (chance.sample(owners, 2) for _ in actions)
+        plans = [(actions[n], a, b, 1000 + 2 * n) for n, (a, b) in enumerate(pairs)]
         await spread(lambda plan: self._act(sender, *plan), plans, seconds * 0.9)
 
     async def _act(self, sender: Sender, action: str, owner: str, other: str, amount: int) -> None:

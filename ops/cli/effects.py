@@ -72,6 +72,22 @@ def resolve(
     print_json(result) if as_json else print_fields(result)
 
 
+@effects.command()
+def cancel(
+    key: str, reason: Reason, by: Actor = None, data_dir: DataDir = None, as_json: AsJson = False
+) -> None:
+    """Give up on a charge, payout or notification that has not happened."""
+    from paystream.effects import operator
+
+    async def run(services: "Services") -> None:
+        async with services.database.transaction() as session:
+            await operator.cancel(session, services.planners, key, decision(by, reason))
+
+    with_services(data_dir, run)
+    result = {"key": key, "state": "cancelled"}
+    print_json(result) if as_json else print_fields(result)
+
+
 @reviews.command("list")
 def list_reviews(limit: Limit = 1000, data_dir: DataDir = None, as_json: AsJson = False) -> None:
     """List the open reviews with their choices, oldest first."""

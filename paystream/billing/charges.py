@@ -5,6 +5,8 @@ unique index on the row, and a Cardcom id that is the same for every try.
 """
 
 from collections.abc import Sequence
+from datetime import timedelta
+from itertools import count
 
 from msgspec import Struct
 from msgspec.structs import replace
@@ -17,6 +19,7 @@ from paystream.effects.interfaces import Planner
 from paystream.effects.model import Effect
 from paystream.errors import NotFoundError, RefusedError
 from paystream.ids import stable_id
+from paystream.ledger.store import wallet_by_id
 from paystream.money import to_major
 from paystream.providers.cardcom.client import external_id
 from paystream.providers.cardcom.replies import APPROVED, Transaction
@@ -67,7 +70,7 @@ async def plan_charges(session: Session, book: Book, charges: Sequence[Charge]) 
             )
         )
     if charges:
-        await session.rows(_INSERT, charges=as_json(charges))
+        await session.rows(_INSERT, charges=as_json(await _with_own_order_ids(session, charges)))
 
 
 async def plan_manual_charge(
@@ -86,6 +89,8 @@ async def plan_manual_charge(
         usable = [card for card in cards if card.is_active and card_id in (None, card.id)]
         if not usable:
             raise NotFoundError("the user has no such active token")
+        if wallet_id and (held := (await wallet_by_id(session, wallet_id)).currency) != currency:
+            raise RefusedError(f"currency mismatch: {wallet_id} holds {held}, not {currency}")
         key = f"{RECEIVER}:{CHARGE}:manual:{stable_id(idempotency_key)}"
         charge = replace(
             _charge(book, key, usable[-1], amount_minor, currency), wallet_id=wallet_id
@@ -125,12 +130,19 @@ async def follow_charges(session: Session, book: Book) -> None:
     moved = []
     for charge in charges:
         effect = book.effects_of(entity_of(charge.user_id))[charge.key]
-        if charge.key in results:
+        if charge.key in results and charge.status == "cancelled":
+            reason = f"{charge.key} was cancelled, and then Cardcom answered: {effect.result}"
+            book.ask(FLOW, effect.entity, ("late", charge.key), reason, ("noted",))
+        elif charge.key in results:
             moved.append(_settled(book, charge, results[charge.key]))
         elif charge.status == "held":
             moved.append(_if_accepted(book, charge))
         elif effect.state in ("waiting", "dead") and not await _is_active(session, charge):
             book.cancel(effect, "the card was deactivated")
+        if (
+            charge.status == "pending"
+            and book.effects_of(effect.entity)[effect.key].state == "cancelled"
+        ):
             moved.append(replace(charge, status="cancelled", settled_at=to_datetime(book.now)))
     if moved:
         await session.rows(_UPDATE, charges=as_json(moved))
@@ -149,6 +161,17 @@ def _charge(book: Book, key: str, card: Card, amount_minor: int, currency: str) 
         order_id=order_id(card.user_id, now),
         created_at=now,
     )
+
+
+async def _with_own_order_ids(session: Session, charges: Sequence[Charge]) -> list[Charge]:
+    """An order id counts seconds. FUNDER could take two charges that share one for a redelivery."""
+    sql = "SELECT order_id FROM charges WHERE user_id = ANY(%(users)s)"
+    taken = {row["order_id"] for row in await session.rows(sql, users=[c.user_id for c in charges])}
+    distinct = []
+    for charge in charges:
+        ids = (order_id(charge.user_id, charge.created_at + timedelta(seconds=n)) for n in count())
+        distinct.append(replace(charge, order_id=next(it for it in ids if it not in taken)))
+    return distinct
 
 
 async def _is_active(session: Session, charge: Charge) -> bool:

@@ -99,6 +99,7 @@ def decide(
         return Skip("malformed", f"monthlyAmount: {error}")
     bill = max(bills, key=lambda it: it.card.id)
     contradicted = any(card is bill.card and not row.is_eligible for row, card in matched)
+    contradicted |= any(row.token is None for row in rows)  # a "no" for the user as a whole
     if contradicted or len({(it.amount_minor, it.card.currency) for it in bills}) > 1:
         return Skip("malformed", "the user's rows disagree with each other")
     return bill if bill.amount_minor else Skip("no monthly amount")

@@ -86,13 +86,14 @@ async def run_if_due(services: Services, now: datetime) -> Run | None:
         last_run_at = await session.value(sql, period=period)
         # Those whose wait has ended since the last run: that run has already judged the others.
         declined = await session.rows(
-            """SELECT user_id FROM charges WHERE period = %(period)s GROUP BY user_id
+            """SELECT user_id FROM charges WHERE period = %(period)s AND status <> 'cancelled'
+               GROUP BY user_id
                HAVING bool_and(status = 'declined') AND count(*) < %(tries)s
-                  AND max(settled_at) + %(wait)s BETWEEN %(since)s AND now()""",
+                  AND max(settled_at) + %(wait)s BETWEEN %(since)s - interval '1 min' AND now()""",
             period=period,
             tries=rule.max_tries,
             wait=rule.retry_after,
-            since=last_run_at,
+            since=last_run_at or now,
         )
     if last_run_at and not declined:
         return None

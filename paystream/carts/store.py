@@ -58,6 +58,8 @@ class CartRow:
 
 
 class CartPlanner:
+    allows_cancelling = False
+
     def __init__(self, settings: Settings) -> None:
         self._rules = Rules(
             settings.paystream_card_wait_seconds, settings.by_design_credit_card_account_id

@@ -41,6 +41,8 @@ class Book:
         self.changed_reviews: dict[str, Review] = {}
         self.heard: dict[str, Outcome] = {}
         """The outcomes that moved an effect in this book, by its key."""
+        self.too_late: list[Report] = []
+        """Reports of done for an effect that was done already."""
         self.journal: list[Entry] = []
         self.publications: list[Publication] = []
         self.dead_letters: list[DeadLetter] = []
@@ -143,6 +145,8 @@ class Book:
             self.heard[moved.key] = outcome
             if moved.state == "dead":
                 self.dead_letters.append(self._dead_letter(moved))
+        elif isinstance(outcome, Done):
+            self.too_late.append(report)
 
     def put(self, effect: Effect) -> Effect:
         effects = self._effects[effect.entity]

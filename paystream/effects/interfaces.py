@@ -34,6 +34,9 @@ class Handler(Protocol):
 class Planner(Protocol):
     """A flow's side of the bargain: it decides what follows from a change to its effects."""
 
+    allows_cancelling: bool
+    """False for a flow that would only plan a cancelled effect again."""
+
     def open(
         self, session: Session, entities: Collection[str]
     ) -> AbstractAsyncContextManager[Book]:

@@ -15,6 +15,8 @@ from paystream.errors import NotFoundError, OperatorError
 
 Planners = Mapping[str, Planner]
 
+_BY_OPERATOR = "an operator cancelled it"
+
 OPEN_STATES = ("waiting", "in_flight", "unknown", "dead")
 # Matches the two partial indexes, so that listing open effects never reads the finished ones.
 _IS_OPEN = "(e.due_at IS NOT NULL OR e.state IN ('unknown', 'dead'))"
@@ -62,6 +64,19 @@ async def resolve(
         event = "resolved as done" if happened else "resolved as not done"
         book.journal.append(Entry(entity, key, event, decision.reason, decision.actor))
     return book.effects_of(entity)[key]
+
+
+async def cancel(session: Session, planners: Planners, key: str, decision: Decision) -> None:
+    """Give up on a call. For an unknown one, the operator vouches that it did not happen."""
+    flow, entity = await _owner(session, "effects", "key", key)
+    if not planners[flow].allows_cancelling:
+        raise OperatorError(f"an effect of {flow} follows its webhooks, and cannot be cancelled")
+    async with planners[flow].open(session, [entity]) as book:
+        effect = book.effects_of(entity)[key]
+        if effect.state not in ("waiting", "unknown", "dead"):
+            raise OperatorError(f"{key} is {effect.state}, and cannot be cancelled")
+        book.put(replace(effect, state="cancelled", due_in=None, reason=_BY_OPERATOR))
+        book.journal.append(Entry(entity, key, "cancelled", decision.reason, decision.actor))
 
 
 async def revive(session: Session, planners: Planners, key: str, decision: Decision) -> None:

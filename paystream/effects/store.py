@@ -118,6 +118,8 @@ async def lock_entities(session: Session, entities: Collection[str]) -> None:
 class PlainPlanner:
     """For effects from which nothing follows. A subclass adds its flow's rules in `follow_up`."""
 
+    allows_cancelling = True
+
     @asynccontextmanager
     async def open(self, session: Session, entities: Collection[str]) -> AsyncIterator[Book]:
         await lock_entities(session, entities)
@@ -127,10 +129,12 @@ class PlainPlanner:
         await save_book(session, book)
 
     async def want(self, session: Session, intents: Sequence[Effect]) -> None:
+        """Plan each effect once. One that an operator cancelled stays so."""
         if intents:
             async with self.open(session, {intent.entity for intent in intents}) as book:
                 for intent in intents:
-                    book.want(intent)
+                    if intent.key not in book.effects_of(intent.entity):
+                        book.want(intent)
 
     async def follow_up(self, session: Session, book: Book) -> None:
         pass

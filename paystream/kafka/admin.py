@@ -1,7 +1,7 @@
 """Declaring and checking topics. These calls block: use a thread from async code."""
 
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable
 from typing import Any, TypeVar
 
 from confluent_kafka import (
@@ -76,17 +76,12 @@ class Admin:
             except KafkaException as error:
                 if error.args[0].code() != KafkaError.TOPIC_ALREADY_EXISTS:
                     raise SetupError(f"cannot create topic {name}: {error.args[0].str()}") from None
-        deadline = time.monotonic() + 30
-        while self._missing(self.metadata()) and time.monotonic() < deadline:
-            time.sleep(0.05)  # brokers hear of a new topic a moment after the controller
-        self.check_topics(TOPICS.values())
+        self.check_topics(TOPICS.values(), patience=30)
         return [topic.topic for topic in wanted]
 
-    def check_topics(self, needed: Iterable[Topic[Any]]) -> None:
-        cluster = self.metadata()
+    def check_topics(self, needed: Iterable[Topic[Any]], patience: float = 2) -> None:
         needed = set(needed)
-        if missing := [self._name(topic) for topic in self._missing(cluster) if topic in needed]:
-            raise SetupError(f"missing topics ({', '.join(missing)}): run `paystream migrate`")
+        cluster = self._metadata_with(needed, patience)
         counts = {
             self._name(topic): len(cluster.topics[self._name(topic)].partitions)
             for topic in (*JOIN_SOURCES, *JOIN_TABLES)
@@ -109,10 +104,8 @@ class Admin:
         return f"{uuid.get_most_significant_bits() % 2**64:016x}"
 
     def partitions(self, topics: Iterable[Topic[Any]]) -> list[TopicPartition]:
-        known = self.metadata().topics
-        names = [self._name(topic) for topic in topics]
-        if missing := [name for name in names if name not in known]:
-            raise SetupError(f"missing topics ({', '.join(missing)}): run `paystream migrate`")
+        topics = list(topics)
+        known, names = self._metadata_with(topics, 2).topics, map(self._name, topics)
         return [TopicPartition(name, n) for name in names for n in sorted(known[name].partitions)]
 
     def offsets_at(self, partitions: list[TopicPartition], timestamp_ms: int) -> Offsets:
@@ -155,6 +148,18 @@ class Admin:
         finally:
             self._consumers[group].consume(100, 0)  # empties its queue of connection errors
         return {(answer.topic, answer.partition): answer.offset for answer in answers}
+
+    def _metadata_with(self, topics: Collection[Topic[Any]], patience: float) -> ClusterMetadata:
+        """Each broker hears of a new topic in its own time, and any of them may answer."""
+        deadline = time.monotonic() + patience
+        while True:
+            cluster = self.metadata()
+            missing = [self._name(topic) for topic in self._missing(cluster) if topic in topics]
+            if not missing:
+                return cluster
+            if time.monotonic() > deadline:
+                raise SetupError(f"missing topics ({', '.join(missing)}): run `paystream migrate`")
+            time.sleep(0.1)
 
     def _name(self, topic: Topic[Any]) -> str:
         return topic_name(self._settings, topic)

@@ -4,7 +4,7 @@ from msgspec.structs import replace
 
 from paystream.db.database import Session, as_json
 from paystream.effects.book import Book, Entry
-from paystream.effects.model import Decision, Effect
+from paystream.effects.model import Decision, Effect, Outcome
 from paystream.effects.store import PlainPlanner
 from paystream.effects.transitions import done
 from paystream.errors import OperatorError
@@ -18,12 +18,20 @@ from schemas.topics import TRANSACTIONS, Publication
 class PaymentsPlanner(PlainPlanner):
     async def follow_up(self, session: Session, book: Book) -> None:
         for effect in list(book.changed_effects.values()):
-            transaction = await transaction_by_id(session, effect.entity.partition(":")[2])
+            transaction = await _transaction_of(session, effect)
             await _move(session, book, transaction, _as_of(effect, book, transaction))
+        for report in book.too_late:
+            transaction = await _transaction_of(session, report.claimed)
+            await _move(session, book, transaction, _with_verdict(transaction, report.outcome))
 
 
 async def hear_notice(
-    session: Session, transaction_id: str, status: Status, decision: Decision
+    session: Session,
+    transaction_id: str,
+    status: Status,
+    decision: Decision,
+    reference: str | None = None,
+    approval: str | None = None,
 ) -> Transaction:
     """A status that reached us some other way than as the answer to our call."""
     entity = entity_of(transaction_id)
@@ -31,9 +39,15 @@ async def hear_notice(
         transaction = await transaction_by_id(session, transaction_id)
         effect = book.effects_of(entity)[key_of(transaction)]
         if not transaction.is_final and effect.state != "unknown":
-            raise OperatorError("it is still being sent; try again when it has an answer")
+            raise OperatorError("it has no answer yet; `paystream effects cancel` can stop it")
         book.journal.append(Entry(entity, effect.key, status, decision.reason, decision.actor))
-        noticed = replace(transaction, status=status, reason=decision.reason)
+        noticed = replace(
+            transaction,
+            status=status,
+            reference=reference,
+            approval=approval,
+            reason=decision.reason,
+        )
         if noticed.is_final and not transaction.is_final:
             book.put(done(effect, status))
         return await _move(session, book, transaction, noticed)
@@ -42,15 +56,9 @@ async def hear_notice(
 def _as_of(effect: Effect, book: Book, transaction: Transaction) -> Transaction:
     outcome = book.heard.get(effect.key)
     if effect.state == "done":
-        # With no details, an operator has found it at the gateway.
-        verdict = getattr(outcome, "details", None) or Verdict(True)
-        return replace(
-            transaction,
-            status="success" if verdict.is_success else "failure",
-            reference=verdict.reference,
-            approval=verdict.approval,
-            reason=verdict.reason,
-        )
+        return _with_verdict(transaction, outcome)
+    if effect.state == "cancelled":
+        return replace(transaction, status="failure", reason=effect.reason)
     if effect.state == "dead":
         # Certainly not done, five times. It fails for good, so no redrive may bring it back.
         book.cancel(effect, "it ran out of attempts")
@@ -60,6 +68,22 @@ def _as_of(effect: Effect, book: Book, transaction: Transaction) -> Transaction:
         status: Status = "pending" if isinstance(outcome, Pending) else "unknown"
         return replace(transaction, status=status, reason=effect.reason)
     return transaction
+
+
+def _with_verdict(transaction: Transaction, outcome: Outcome | None) -> Transaction:
+    # With no details, an operator has found it at the gateway.
+    verdict = getattr(outcome, "details", None) or Verdict(True)
+    return replace(
+        transaction,
+        status="success" if verdict.is_success else "failure",
+        reference=verdict.reference,
+        approval=verdict.approval,
+        reason=verdict.reason,
+    )
+
+
+async def _transaction_of(session: Session, effect: Effect) -> Transaction:
+    return await transaction_by_id(session, effect.entity.partition(":")[2])
 
 
 async def _move(session: Session, book: Book, old: Transaction, new: Transaction) -> Transaction:

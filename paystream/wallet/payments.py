@@ -110,6 +110,8 @@ async def follow(
 ) -> Payment:
     """Step 1 of a capture, reverse or refund. It is a payment of its own."""
     parent, parent_transaction = await _confirmed(session, parent_id)
+    if operation == "refund":
+        amount = await _within_what_is_left(session, parent, amount, ("refund", "chargeback"))
     child_id = new_id("pay")
     transaction = await module.follow(
         session, operation, parent_transaction.id, amount, SUBJECT_PREFIX + child_id
@@ -122,8 +124,6 @@ async def follow(
         parent_id=parent_id,
         amount_minor=transaction.amount_minor,
     )
-    if operation == "refund":
-        await _check_not_taken_back(session, parent, child, ("refund", "chargeback"))
     return await _in_progress(session, child, transaction)
 
 
@@ -143,21 +143,25 @@ async def finish(session: Session, payment_id: str, transaction_id: str) -> Paym
 
 
 async def record_chargeback(session: Session, parent_id: str, amount: int | None) -> Payment:
-    """The gateway has taken the money back. The wallet-credit sink debits the wallet."""
+    """The gateway has taken the money back, so no balance can refuse it."""
     parent, transaction = await _confirmed(session, parent_id)
     if transaction.operation not in ("authorize", "capture"):
         raise RefusedError("only collected money can be charged back")
+    # Refunds do not count against it: a bank can charge back what was already refunded.
+    amount = await _within_what_is_left(session, parent, amount, ("chargeback",))
     chargeback = replace(
         parent,
         id=new_id("pay"),
         kind="chargeback",
         operation="chargeback",
         parent_id=parent_id,
-        amount_minor=amount or parent.amount_minor,
+        amount_minor=amount,
     )
-    # Refunds do not count against it: a bank can charge back what was already refunded.
-    await _check_not_taken_back(session, parent, chargeback, ("chargeback",))
-    await _announce(session, chargeback, transaction, FLOW, "disputed", parent.wallet_id)
+    clearing = clearing_account(transaction.gateway, parent.currency)
+    async with open_ledger(session, [parent.wallet_id], [clearing]) as ledger:
+        taken = _movement(chargeback, transaction, "transfer", parent.wallet_id, clearing)
+        ledger.book(replace(taken, id=chargeback.id, amount_minor=amount, is_recorded=True))
+    await _announce(session, chargeback, transaction, FLOW, "disputed")
     return await _store(session, chargeback)
 
 
@@ -175,17 +179,19 @@ async def _confirmed(session: Session, payment_id: str) -> tuple[Payment, Transa
     return payment, await transaction_by_id(session, payment.transaction_id)
 
 
-async def _check_not_taken_back(
-    session: Session, parent: Payment, child: Payment, kinds: tuple[str, ...]
-) -> None:
+async def _within_what_is_left(
+    session: Session, parent: Payment, amount: int | None, kinds: tuple[str, ...]
+) -> int:
     taken = await session.value(
         """SELECT coalesce(sum(amount_minor), 0) FROM wallet_payments
            WHERE parent_id = %(id)s AND kind = ANY(%(kinds)s) AND state <> 'Created'""",
         id=parent.id,
         kinds=list(kinds),
     )
-    if child.amount_minor > (left := max(parent.amount_minor - taken, 0)):
-        raise RefusedError(f"only {left} is left for a {child.kind}")
+    left = max(parent.amount_minor - int(taken), 0)
+    if not 0 < (amount or left) <= left:
+        raise RefusedError(f"only {left} is left for a {kinds[0]}")
+    return amount or left
 
 
 async def _in_progress(session: Session, payment: Payment, transaction: Transaction) -> Payment:
@@ -244,9 +250,8 @@ async def _announce(
     transaction: Transaction,
     flow: str,
     kind: PaymentKind,
-    wallet_to_book: str | None = None,
 ) -> None:
-    """It names no wallet where step 3 has booked the money, or the sink would book it again."""
+    """It names no wallet: the money is booked, and the wallet-credit sink would book it again."""
     event = PaymentEvent(
         event_id=stable_id(payment.id, transaction.id, kind),
         flow=flow,
@@ -257,7 +262,6 @@ async def _announce(
         amount_minor=payment.amount_minor,
         currency=payment.currency,
         occurred_at=time.time_ns() // 1000,
-        wallet_id=wallet_to_book,
     )
     await add_to_outbox(session, [Publication(PAYMENT_EVENTS, payment.id, event)])
 

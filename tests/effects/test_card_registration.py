@@ -45,6 +45,7 @@ async def test_init_opens_a_page_that_only_validates_and_echoes_no_secret(rig):
         ({"userId": "a\0"}, "userId"),
         ({"coinId": 3}, "coinId"),
         ({"successRedirectUrl": "javascript:alert(1)"}, "successRedirectUrl"),
+        ({"metadata": {"cvv": "4111"}}, "never accepted"),
         ({"cardNumber": "4111111111111111"}, "never accepted"),
     ],
 )

@@ -10,6 +10,7 @@ from ops.sandbox.funder import row
 from ops.sandbox.server import Fault
 from paystream.billing.run import plan_run, run_if_due
 from paystream.db.database import ConflictError
+from paystream.effects.model import Done
 from paystream.errors import UnavailableError
 from paystream.providers.funder import client as funder_client
 from tests.support.billing import PERIOD, bill, charged, eligible_user, register, reported
@@ -203,6 +204,7 @@ async def test_a_declined_user_is_tried_again_only_by_the_rule(rig):
         (Fault("eligibility", status=403), 1),
         (Fault("eligibility", status=200, body="<html>"), 1),
         (Fault("eligibility", status=200, body={"users": []}), 1),
+        (Fault("eligibility", status=200, body={"eligibleUsers": [{"user": "m-1"}]}), 1),
     ],
 )
 async def test_without_funders_answer_the_month_stays_open(rig, fault, calls):
@@ -277,10 +279,12 @@ async def test_a_manual_charge_happens_once_for_its_key(rig):
         refusals = [
             charge("a", amount=21),
             charge("b", tokenId=2),
+            charge("b", walletId="typo"),
+            charge("b", currency="USD"),
             charge("c", amount=-1),
             charge(""),
         ]
-        assert [(await it).status_code for it in refusals] == [409, 404, 400, 400]
+        assert [(await it).status_code for it in refusals] == [409, 404, 404, 400, 400, 400]
         rig.cardcom.declining.add(token)
         declined = await charge("d")
         assert (declined.status_code, declined.json()["responseCode"]) == (200, DECLINED)
@@ -293,6 +297,7 @@ async def test_a_manual_charge_happens_once_for_its_key(rig):
     rest = await rig.api.get(page.links["next"]["url"])
     assert [it["succeeded"] for it in page.json() + rest.json()] == [False, False, True]
     assert "next" not in rest.links
+    assert len({it["orderId"] for it in page.json() + rest.json()}) == 3
 
 
 async def test_every_route_but_the_registry_is_closed(rig):
@@ -302,3 +307,21 @@ async def test_every_route_but_the_registry_is_closed(rig):
     for method, path in closed:
         answer = await rig.api.request(method, path, content=b"{", headers={"Authorization": ""})
         assert answer.status_code == 401, path
+
+
+@pytest.mark.parametrize("other", [{"isEligible": False}, {"isEligible": 0, "token": "t"}])
+async def test_a_second_row_that_may_say_no_stops_the_charge(rig, other):
+    await eligible_user(rig)
+    rig.funder.rows.append({"userId": "m-1"} | other)
+    run = await bill(rig)
+    assert (charged(rig), len(run.problems)) == ([], 1)
+
+
+async def test_a_cancelled_charge_that_is_approved_after_all_is_reviewed(rig):
+    await eligible_user(rig)
+    await plan_run(rig.services, PERIOD)
+    [frozen] = await rig.claim("cardcom", lease=0)
+    await rig.cancel(KEY)
+    assert (await bill(rig)).planned == 1
+    await rig.report(frozen, Done("approved as 1"))
+    assert "was cancelled, and then" in (await rig.reviews())[0]["reason"]

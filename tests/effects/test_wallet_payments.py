@@ -323,3 +323,32 @@ def test_an_operation_that_a_gateway_lacks_is_refused_by_name():
     assert OnlyReserves().choose("authorizeOrPreauthorize") == "preauthorize"
     with pytest.raises(RefusedError, match="the gateway reserver has no refund"):
         OnlyReserves().choose("refund")
+
+
+async def test_a_misnamed_amount_is_never_taken_for_the_whole(rig, wallet):
+    funding = await paid(rig, "fundings", wallet)
+    for action in ("refund", "chargebacks"):
+        answer = await post(rig, f"payments/{funding}/{action}", amount=5)
+        assert (answer.status_code, "amount_minor" in answer.text) == (400, True)
+
+
+async def test_a_success_that_crosses_an_operators_failure_is_reviewed(rig, wallet):
+    withdrawal = await create(rig, "withdrawals", wallet)
+    await confirm(rig, withdrawal)
+    [frozen] = await rig.claim("cardcom-payments", lease=0)
+    await notice(rig, withdrawal, "failure")
+    await rig.report(frozen, success("1"))
+    assert "and then came success" in (await rig.reviews())[0]["reason"]
+
+
+@pytest.mark.parametrize("how", ["card deactivated", "cancelled"])
+async def test_a_waiting_payout_can_be_stopped_and_frees_its_hold(rig, wallet, how):
+    withdrawal = await create(rig, "withdrawals", wallet)
+    await confirm(rig, withdrawal)
+    if how == "cancelled":
+        await rig.cancel((await rig.effects("waiting"))[0]["key"])
+    else:
+        await rig.api.delete("/api/billing/tokens/1")
+    await rig.settle()
+    assert await state(rig, withdrawal) == ("Created", "failure")
+    assert (await money(rig, wallet), rig.cardcom.calls) == ((9000, 9000), [])

@@ -174,6 +174,10 @@ class Rig:
             planners = self.services.planners
             await operator.resolve(session, planners, key, happened=happened, decision=DECISION)
 
+    async def cancel(self, key):
+        async with self.database.transaction() as session:
+            await operator.cancel(session, self.services.planners, key, DECISION)
+
     async def outbox(self, topic):
         rows = await self.sql("SELECT value FROM outbox WHERE topic = %(t)s ORDER BY seq", t=topic)
         return [BUILT_IN.decode(TOPICS[topic].record, row["value"]) for row in rows]

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from paystream.billing.cards import cards_of, secret_of
+from paystream.billing.cards import card_by_id, cards_of, unseal
 from paystream.db.database import Database, Session
 from paystream.effects.model import Done, Effect, Outcome, Unknown
 from paystream.effects.replies import Reply
@@ -68,7 +68,7 @@ class CardcomGateway(Gateway):
 
     async def refund(self, order: Order) -> Outcome:
         deal, it = order.parent and order.parent.reference, order.transaction
-        if not deal:
+        if not (deal and deal.isdecimal()):
             return _NO_REFERENCE
         return _read(order, await self._client.refund(int(deal), it.amount_minor, it.currency))
 
@@ -89,7 +89,11 @@ class CardcomGateway(Gateway):
 
     async def _transact(self, order: Order, **advanced: Any) -> Outcome:
         it = order.transaction
-        card = await secret_of(self._database, self._vault, int(it.instrument.rpartition("-")[2]))
+        async with self._database.session() as session:
+            stored = await card_by_id(session, int(it.instrument.rpartition("-")[2]))
+        if not stored.is_active and order.parent is None:
+            return failure("the card was deactivated")
+        card = unseal(self._vault, stored.sealed)
         money = it.amount_minor, it.currency
         return _read(order, await self._client.transact(card, *money, external_id(it.id), advanced))
 

@@ -1,5 +1,6 @@
 """FUNDER's three notifications, and its list of whom to bill."""
 
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -60,13 +61,18 @@ def read_eligibility(content: Any) -> tuple[list[Listed], list[str]]:
     rows = Fields(content).value("eligible_users")
     if not isinstance(rows, list):
         raise UnusableError("it has no eligibleUsers list")
-    listed, problems = [], []
+    listed, problems, in_doubt = [], [], set()
     for number, row in enumerate(rows):
         try:
             listed.append(_listed(Fields(row, f"eligibleUsers[{number}].")))
         except UnusableError as error:
             problems.append(str(error))
-    return listed, problems
+            with suppress(UnusableError):
+                in_doubt.add(Fields(row).id("user_id"))
+    if problems and not listed:
+        raise UnusableError(f"no row is usable: {problems[0]}")
+    # A row that cannot be read may be the one that says no.
+    return [row for row in listed if row.user_id not in in_doubt], problems
 
 
 def _listed(row: Fields) -> Listed:
