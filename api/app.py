@@ -7,7 +7,7 @@ from fastapi.exceptions import RequestValidationError
 from fastapi.responses import JSONResponse
 from starlette.exceptions import HTTPException
 
-from api import billing, carts, payments, registry, wallets
+from api import billing, carts, checkout, orders, payments, registry, wallets
 from paystream.errors import (
     BusyError,
     NotFoundError,
@@ -31,7 +31,8 @@ _STATUS_BY_ERROR = (
 def create_app(services: Services) -> FastAPI:
     app = FastAPI(title="Paystream", version=version("paystream"), redoc_url=None)
     app.state.services = services
-    for module in (carts, wallets, payments, registry):
+    _ = services.shop_gateways  # a gateway with half of its settings stops start-up
+    for module in (carts, wallets, payments, orders, checkout, registry):
         app.include_router(module.router)
     if services.settings.has_any("CARDCOM_"):
         services.settings.require(*cardcom.SETTINGS, "PAYSTREAM_ENCRYPTION_KEYS")

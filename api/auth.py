@@ -20,14 +20,16 @@ async def _services(request: Request) -> Services:
 AppServices = Annotated[Services, Depends(_services)]
 
 
-def check_token(request: Request) -> None:
+def has_token(request: Request) -> bool:
     token = request.app.state.services.settings.paystream_api_token
     scheme, _, given = request.headers.get("authorization", "").partition(" ")
-    if not (
-        token
-        and scheme.lower() == "bearer"
-        and hmac.compare_digest(token.get_secret_value().encode(), given.strip().encode())
-    ):
+    if token is None or scheme.lower() != "bearer":
+        return False
+    return hmac.compare_digest(token.get_secret_value().encode(), given.strip().encode())
+
+
+def check_token(request: Request) -> None:
+    if not has_token(request):
         raise HTTPException(
             401, "send Authorization: Bearer $PAYSTREAM_API_TOKEN", {"WWW-Authenticate": "Bearer"}
         )

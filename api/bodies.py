@@ -88,14 +88,15 @@ class ExactResponse(JSONResponse):
         return exact_json(content)
 
 
-class GuardedRoute(APIRoute):
-    """Checks the token before it reads the body."""
+class BoundedRoute(APIRoute):
+    def admit(self, request: Request) -> None:
+        """Runs before the body is read."""
 
     def get_route_handler(self) -> Callable[[Request], Coroutine[Any, Any, Response]]:
         handle = super().get_route_handler()
 
-        async def guarded(request: Request) -> Response:
-            check_token(request)
+        async def bounded(request: Request) -> Response:
+            self.admit(request)
             body = bytearray()
             async for chunk in request.stream():
                 body += chunk
@@ -103,7 +104,12 @@ class GuardedRoute(APIRoute):
                     raise HTTPException(413, "the body is over 1 MiB")
             return await handle(_ParsedRequest(request, bytes(body) or b"{}"))
 
-        return guarded
+        return bounded
+
+
+class GuardedRoute(BoundedRoute):
+    def admit(self, request: Request) -> None:
+        check_token(request)
 
 
 class _ParsedRequest(Request):

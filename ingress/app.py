@@ -15,7 +15,7 @@ from paystream.providers.catalogue import Routes
 from paystream.serving import Receive, Scope, Send, respond
 from paystream.settings import Settings
 from paystream.webhooks.body import MAX_BODY_BYTES
-from paystream.webhooks.source import Delivery, Headers, Source
+from paystream.webhooks.source import Answer, Delivery, Headers, Source
 from schemas.events import DeadLetter
 from schemas.topics import DEAD_LETTERS, UNHANDLED, Publication
 
@@ -53,8 +53,8 @@ class Webhooks:
             return
         source, path = found
         try:
-            status, outcome, answer = await self._take(source, path, scope, receive)
-            await respond(send, status, answer)
+            outcome, answer = await self._take(source, path, scope, receive)
+            await respond(send, *answer)
         except _RefusalError as refusal:
             outcome = refusal.outcome
             await respond(send, refusal.status, {"error": refusal.cause}, refusal.headers)
@@ -62,7 +62,7 @@ class Webhooks:
 
     async def _take(
         self, source: Source, path: str, scope: Scope, receive: Receive
-    ) -> tuple[int, str, object]:
+    ) -> tuple[str, Answer]:
         if scope["method"] not in source.methods:
             raise _RefusalError(405, "wrong_method", "use POST", ((b"allow", b"POST"),))
         secrets = self._secrets[source.secret_setting]
@@ -76,7 +76,10 @@ class Webhooks:
             path, body, time.time_ns() // 1000, _charset(headers), scope["query_string"]
         )
         try:
-            source.verify(secrets, headers, delivery)
+            if checking := source.verify(secrets, headers, delivery):
+                await checking
+        except UnavailableError as error:
+            raise _RefusalError(503, "unavailable", str(error), _RETRY_LATER) from None
         except SignatureError as error:
             raise _RefusalError(401, "bad_signature", str(error)) from None
 
@@ -87,16 +90,14 @@ class Webhooks:
             return await self._set_aside(source, delivery, error)
         await self._deliver(record)
         if publication.topic is UNHANDLED:
-            return 202, "unhandled", {"status": "unhandled"}
-        return (
-            source.accepted_status,
-            "accepted",
-            b"",
-        )  # a body would cost a second write to the socket
+            return "unhandled", Answer(source.accepted_status, {"status": "unhandled"})
+        if source.acknowledge:
+            return "accepted", source.acknowledge(delivery)
+        return "accepted", Answer(source.accepted_status)  # a body would cost a second write
 
     async def _set_aside(
         self, source: Source, delivery: Delivery, error: Exception
-    ) -> tuple[int, str, object]:
+    ) -> tuple[str, Answer]:
         reason = describe(error)
         if not isinstance(error, UnusableError):
             reason = f"the parser failed: {reason}"
@@ -113,7 +114,7 @@ class Webhooks:
         await self._deliver(self._publisher.encode(publication))
         metrics.DEAD_LETTERS.labels(CONSUMER).inc()
         log.warning("dead letter", id=letter.id, consumer=CONSUMER, reason=reason)
-        return 400, "unusable", {"error": reason, "dead_letter": letter.id}
+        return "unusable", Answer(400, {"error": reason, "dead_letter": letter.id})
 
     async def _deliver(self, record: Outgoing) -> None:
         try:

@@ -2,8 +2,10 @@
 
 import asyncio
 import time
+from base64 import b64encode
 from collections.abc import Mapping
 from email.utils import parsedate_to_datetime
+from functools import cache
 
 import aiohttp
 import httpx
@@ -20,6 +22,13 @@ _KEEP_ALIVE_SECONDS = 2.0
 _NEVER_CONNECTED = (aiohttp.ClientConnectorError, aiohttp.ConnectionTimeoutError)
 
 
+def basic_auth(username: str, password: str) -> dict[str, str]:
+    return {"Authorization": "Basic " + b64encode(f"{username}:{password}".encode()).decode()}
+
+
+_tls_context = cache(httpx.create_ssl_context)  # loading the roots takes longer than most calls
+
+
 class HttpClient:
     """httpx's requests on aiohttp's connections: httpx's own pool is slow at 64 calls at once."""
 
@@ -28,7 +37,7 @@ class HttpClient:
         self._headers = {"User-Agent": "paystream", "Accept": "application/json", **(headers or {})}
         self._extensions = {"timeout": {"connect": min(timeout / 2, 10)}}
         limits = httpx.Limits(max_connections=None, keepalive_expiry=_KEEP_ALIVE_SECONDS)
-        self._transport = AiohttpTransport(limits=limits)
+        self._transport = AiohttpTransport(verify=_tls_context(), limits=limits)
 
     async def send(
         self,

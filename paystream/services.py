@@ -7,6 +7,7 @@ from typing import Self
 from paystream.db.database import Database
 from paystream.effects.interfaces import Planner
 from paystream.flows import planners
+from paystream.http import HttpClient
 from paystream.kafka.admin import Admin
 from paystream.kafka.publisher import Publisher
 from paystream.kafka.registry import open_codec
@@ -15,8 +16,13 @@ from paystream.payments.service import Payments
 from paystream.providers.bydesign.client import ByDesignClient
 from paystream.providers.cardcom.client import CardcomClient
 from paystream.providers.cardcom.gateway import CardcomGateway
+from paystream.providers.catalogue import shop_gateways
 from paystream.providers.funder.client import FunderClient
+from paystream.providers.paypal.checkout import PayPal
+from paystream.providers.paypal.gateway import PayPalGateway
 from paystream.settings import Settings
+from paystream.shop.gateway import ShopGateway
+from paystream.shop.tokens import SharedTokens
 from paystream.vault import Vault
 from schemas.codec import Codec
 
@@ -62,16 +68,31 @@ class Services:
         return FunderClient(self.settings)
 
     @cached_property
+    def http(self) -> HttpClient:
+        return HttpClient(self.settings.shop_timeout_seconds)
+
+    @cached_property
+    def shop_gateways(self) -> dict[str, ShopGateway]:
+        tokens = SharedTokens(self.database, lambda: self.vault)
+        return {
+            name: it(self.settings, tokens) for name, it in shop_gateways(self.settings).items()
+        }
+
+    @cached_property
     def payments(self) -> Payments:
         gateways: list[Gateway] = []
         if self.settings.has_any("CARDCOM_"):
             gateways.append(CardcomGateway(self.settings, self.database, self.vault, self.cardcom))
+        if isinstance(paypal := self.shop_gateways.get(PayPal.name), PayPal):
+            gateways.append(PayPalGateway(paypal.client))
         return Payments(self.settings, self.database, {it.name: it for it in gateways})
 
     async def close(self) -> None:
         if "publisher" in vars(self):
             self.publisher.close()
-        for name in ("bydesign", "cardcom", "funder", "database"):
+        for gateway in vars(self).get("shop_gateways", {}).values():
+            await gateway.close()
+        for name in ("bydesign", "cardcom", "funder", "http", "database"):
             if name in vars(self):
                 await getattr(self, name).close()
 

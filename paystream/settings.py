@@ -4,7 +4,11 @@ import hmac
 import io
 import json
 import os
+import re
+from base64 import b64decode
 from collections.abc import Mapping
+from contextlib import suppress
+from decimal import Decimal
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 from urllib.parse import urlsplit
@@ -66,6 +70,20 @@ def _long_keys(keys: SecretStr) -> SecretStr:
     return keys
 
 
+def _smtp_url(url: SecretStr) -> SecretStr:
+    if not re.fullmatch(r"smtps?://(\S+@)?[\w.-]+(:[0-9]{1,5})?/?", url.get_secret_value()):
+        raise ValueError("expected smtp://user:password@host:port, or smtps://")
+    return url
+
+
+def _standard_secret(secret: SecretStr) -> SecretStr:
+    with suppress(ValueError):
+        if b64decode(secret.get_secret_value().removeprefix("whsec_"), validate=True):
+            return secret
+    raise ValueError("expected whsec_ and then base64; try `openssl rand -base64 32`")
+
+
+StandardSecret = Annotated[SecretStr, AfterValidator(_standard_secret)]
 Upper = BeforeValidator(lambda text: str(text).upper())
 Url = Annotated[str, AfterValidator(_http_url)]
 Seconds = Annotated[float, Field(gt=0, le=10**9, allow_inf_nan=False)]
@@ -75,7 +93,12 @@ Mechanism = Literal["PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512"]
 
 
 # Secrets that we put in a callback address. Unless set, they follow from the encryption keys.
-_CHOSEN_BY_US = ("CARDCOM_WEBHOOK_SECRET",)
+_CHOSEN_BY_US = (
+    "CARDCOM_WEBHOOK_SECRET",
+    "MPESA_WEBHOOK_SECRET",
+    "PESAPAL_WEBHOOK_SECRET",
+    "PESAPAL_RETURN_SECRET",
+)
 
 
 class Settings(BaseSettings):
@@ -148,6 +171,56 @@ class Settings(BaseSettings):
     billing_max_tries: Count = 3
     billing_retry_after_hours: Annotated[float, Field(ge=0, le=744)] = 72
 
+    shop_authority_mode: Annotated[Literal["WINS-JS", "HYBRID"], Upper] = "WINS-JS"
+    shop_sweep_seconds: Seconds = 900
+    shop_commission_percent: Annotated[Decimal, Field(ge=0, le=100)] = Decimal(0)
+    shop_timeout_seconds: Seconds = 30
+    shop_concurrency: Annotated[int, Field(gt=0, le=1000)] = 16
+    shop_extra_gateways: str = ""
+    shop_webhook_url: Url | None = None
+    shop_webhook_secret: StandardSecret | None = None
+    shop_webhook_secret_previous: StandardSecret | None = None
+    receipt_smtp_url: Annotated[SecretStr, AfterValidator(_smtp_url)] | None = None
+    receipt_from: Annotated[str, Field(pattern=r"^[^\r\n]+@[^\r\n]+$")] | None = None
+    receipt_message_url: Url | None = None
+    receipt_message_token: SecretStr | None = None
+
+    paypal_api_url: Url | None = None
+    paypal_client_id: str | None = None
+    paypal_client_secret: SecretStr | None = None
+    paypal_webhook_id: SecretStr | None = None
+    paypal_webhook_id_previous: SecretStr | None = None
+    paypal_cert_origins: str | None = None
+    paypal_ca_file: FilePath | None = None
+
+    mpesa_api_url: Url | None = None
+    mpesa_consumer_key: SecretStr | None = None
+    mpesa_consumer_secret: SecretStr | None = None
+    mpesa_shortcode: Count | None = None
+    mpesa_passkey: SecretStr | None = None
+    mpesa_till: Count | None = None
+    mpesa_initiator: str | None = None
+    mpesa_security_credential: SecretStr | None = None
+    mpesa_webhook_secret: SecretStr | None = None
+    mpesa_webhook_secret_previous: SecretStr | None = None
+
+    pesapal_api_url: Url | None = None
+    pesapal_consumer_key: SecretStr | None = None
+    pesapal_consumer_secret: SecretStr | None = None
+    pesapal_webhook_secret: SecretStr | None = None
+    pesapal_webhook_secret_previous: SecretStr | None = None
+    pesapal_return_secret: SecretStr | None = None
+    pesapal_return_secret_previous: SecretStr | None = None
+
+    lemonsqueezy_api_url: Url = "https://api.lemonsqueezy.com"
+    lemonsqueezy_api_key: SecretStr | None = None
+    lemonsqueezy_store_id: Count | None = None
+    lemonsqueezy_variant_id: Count | None = None
+    lemonsqueezy_currency: Annotated[str, Upper, AfterValidator(_currency)] = "USD"
+    lemonsqueezy_test_mode: bool = False
+    lemonsqueezy_webhook_secret: SecretStr | None = None
+    lemonsqueezy_webhook_secret_previous: SecretStr | None = None
+
     payments_workers: Annotated[int, Field(gt=0, le=1000)] = 20
     payments_queue_capacity: Annotated[int, Field(ge=0)] = 1000
 
@@ -204,6 +277,8 @@ class Settings(BaseSettings):
 
     def secrets(self, name: str) -> tuple[bytes, ...]:
         """A webhook secret and, during a rotation, the one before it."""
+        if name.lower() not in Settings.model_fields:  # an added gateway's own setting
+            return tuple(it.encode() for it in [os.environ.get(name)] if it)
         both = (getattr(self, name.lower()), getattr(self, f"{name.lower()}_previous"))
         found = tuple(secret.get_secret_value().encode() for secret in both if secret)
         if not found and name in _CHOSEN_BY_US:

@@ -7,6 +7,7 @@ from typing import Any
 from paystream.billing.story import user_story
 from paystream.carts.story import cart_story
 from paystream.errors import NotFoundError, OperatorError
+from paystream.orders.story import order_story
 from paystream.services import Services
 from paystream.wallet.story import payment_story, wallet_story
 
@@ -20,6 +21,7 @@ async def find_story(services: Services, reference: str) -> dict[str, Any]:
         tellers: dict[str, Callable[[str], Awaitable[dict[str, Any]]]] = {
             "cart": lambda token: cart_story(session, settings, token),
             "user": lambda user: user_story(session, user),
+            "order": lambda order: order_story(session, order),
             "wallet": lambda wallet: wallet_story(session, wallet),
             "payment": lambda payment: payment_story(session, payment),
         }

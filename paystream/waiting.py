@@ -54,4 +54,5 @@ async def repeat(
             await action()
         except UnavailableError as error:
             log.warning("unavailable, trying again", error=str(error))
+            await wait_for_event(stopping, 1)
         await wait_for_event(stopping, every)

@@ -151,6 +151,35 @@ class TransactionChanged(Event, frozen=True, kw_only=True):
     occurred_at: Micros
 
 
+class GatewayNotice(Inbound, frozen=True, kw_only=True):
+    provider: Id
+    route: Id
+    kind: Literal["payment", "refund", "refund_failed", "dispute"] = "payment"
+    attempt_ref: Id | None = None
+    provider_ref: Id | None = None
+    receipt: Id | None = None
+    case_ref: Id | None = None
+    order_id: Id | None = None
+    amount_minor: Minor | None = None
+
+    @property
+    def reference(self) -> str | None:
+        return self.attempt_ref or self.provider_ref or self.receipt or self.case_ref
+
+
+class OrderEvent(Event, frozen=True, kw_only=True):
+    event_id: Id
+    kind: Literal["payment_completed", "payment_failed", "refunded", "suspended", "reinstated"]
+    order_id: Id
+    order_status: str
+    payment_id: Id
+    provider: Id
+    amount_minor: Minor
+    refunded_minor: Minor
+    currency: str
+    occurred_at: Micros
+
+
 class DeadLetter(Event, frozen=True, kw_only=True):
     id: Id
     consumer: Id

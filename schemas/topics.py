@@ -12,8 +12,10 @@ from schemas.events import (
     Event,
     FluidEvent,
     FluidOrder,
+    GatewayNotice,
     MoolaCard,
     MoolaPayment,
+    OrderEvent,
     PaymentEvent,
     TransactionChanged,
     UnhandledWebhook,
@@ -50,6 +52,8 @@ PAYMENT_EVENTS = Topic("payments.events", PaymentEvent)
 CARDCOM_CALLBACKS = Topic("cardcom.callbacks", CardcomCallback)
 BILLING_EVENTS = Topic("billing.events", BillingEvent)
 TRANSACTIONS = Topic("payments.transactions", TransactionChanged)
+SHOP_NOTICES = Topic("shop.notifications", GatewayNotice)
+ORDER_EVENTS = Topic("orders.events", OrderEvent)
 UNHANDLED = Topic("webhooks.unhandled", UnhandledWebhook)
 
 DEAD_LETTERS = {
@@ -62,6 +66,8 @@ DEAD_LETTERS = {
         "funder",
         "wallet",
         "wallet-credit",
+        "shop",
+        "orders",
         "dead-letters",
     )
 }
@@ -87,6 +93,8 @@ READERS: dict[str, tuple[Topic[Any], ...]] = {
     "funder": (BILLING_EVENTS,),
     "wallet": (TRANSACTIONS,),
     "wallet-credit": (PAYMENT_EVENTS,),
+    "shop": (SHOP_NOTICES,),
+    "orders": (ORDER_EVENTS,),
     "dead-letters": tuple(DEAD_LETTERS.values()),
 }
 """What each consumer group reads."""

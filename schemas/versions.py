@@ -43,6 +43,8 @@ VERSIONS = (
     SchemaVersion(2_000_000_901, "CardcomCallback", 1),
     SchemaVersion(2_000_001_001, "BillingEvent", 1),
     SchemaVersion(2_000_001_101, "TransactionChanged", 1),
+    SchemaVersion(2_000_001_201, "GatewayNotice", 1),
+    SchemaVersion(2_000_001_301, "OrderEvent", 1),
 )
 BY_ID = {version.id: version for version in VERSIONS}
 

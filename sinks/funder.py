@@ -8,8 +8,8 @@ from paystream.billing.cards import secret_of
 from paystream.billing.notices import NOTIFY, RECEIVER, plan_notices
 from paystream.billing.run import run_if_due
 from paystream.effects.interfaces import Receiver
-from paystream.effects.model import Done, Effect, NotYet, Outcome, Refused, Unavailable
-from paystream.effects.replies import turned_away
+from paystream.effects.model import Effect, NotYet, Outcome, Refused, Unavailable
+from paystream.effects.replies import delivery_outcome
 from paystream.errors import CallError, NotFoundError
 from paystream.services import Services
 from schemas.events import BillingEvent
@@ -32,12 +32,7 @@ class NotifyHandler:
             return Refused(str(error))
         except CallError as error:
             return Unavailable(str(error))
-        if reply.is_success:
-            return Done()
-        said = f"FUNDER answered {reply.status}"
-        if reply.status in (502, 503, 504):
-            return Unavailable(said, reply.retry_after)
-        return turned_away("FUNDER", reply) or Refused(said, may_be_outage=reply.status >= 500)
+        return delivery_outcome("FUNDER", reply)
 
     async def settle(self, effect: Effect) -> Outcome:
         return NotYet("it may not have arrived", wait=0)

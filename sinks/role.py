@@ -10,7 +10,7 @@ from paystream import metrics
 from paystream.db.migrate import check_tables
 from paystream.dead_letters.store import INDEXER, index_letters
 from paystream.effects.interfaces import Receiver
-from paystream.effects.runner import Runner
+from paystream.effects.runner import Runner, wake_those_due
 from paystream.effects.store import backlog_reaches
 from paystream.errors import UnavailableError
 from paystream.kafka.admin import Offsets
@@ -22,7 +22,7 @@ from paystream.settings import Settings
 from paystream.status import backlog, consumer_lag
 from paystream.waiting import repeat, wait_for_event
 from schemas.topics import READERS, TOPICS
-from sinks import bydesign, cardcom, funder, wallet
+from sinks import bydesign, cardcom, funder, orders, shop, wallet
 from sinks.consumer import Sink, SinkConsumer
 from sinks.wiring import Part
 
@@ -39,7 +39,8 @@ def parts_of(services: Services) -> list[Part]:
             parts.append(make(services))
         else:
             log.warning(f"{prefix}API_URL is not set, so that sink is off")
-    return [*parts, *wallet.parts(services), Part(INDEXER, index_letters)]
+    always_on = (part for flow in (wallet, shop, orders) for part in flow.parts(services))
+    return [*parts, *always_on, Part(INDEXER, index_letters)]
 
 
 def runner_for(
@@ -57,6 +58,7 @@ class Sinks(Role):
         self._parts = parts_of(self._services)
         self._consumers: list[SinkConsumer] = []
         self._jobs: list[Callable[[asyncio.Event], Awaitable[None]]] = []
+        self._runners: dict[str, Runner] = {}
         self._backed_up: dict[str, bool] = {}
 
     async def start(self) -> None:
@@ -67,6 +69,7 @@ class Sinks(Role):
         self._relay = Relay(services.database, services.publisher)
         for part in self._parts:
             self._add(part)
+        self._jobs.append(self._keep_runners_awake)
         self._jobs.append(partial(repeat, self._check_backlogs, 1.0))
         self._jobs.append(partial(repeat, self._update_gauges, _GAUGE_SECONDS))
 
@@ -95,6 +98,7 @@ class Sinks(Role):
         if part.receiver:
             runner = runner_for(services, part.receiver, self._relay.wake)
             self._jobs.append(partial(self._run, part, runner))
+            self._runners[part.name] = runner
             on_written = runner.wake
         if part.write:
             sink = Sink(
@@ -111,6 +115,11 @@ class Sinks(Role):
         if part.write:
             self._backed_up[part.name] = False
         await runner.run(stopping)
+
+    async def _keep_runners_awake(self, stopping: asyncio.Event) -> None:
+        await repeat(partial(wake_those_due, self._services.database, self._runners), 0.1, stopping)
+        for runner in self._runners.values():
+            runner.wake()  # to notice that it is stopping
 
     async def _catch_up(self, consumer: str, stopping: asyncio.Event) -> None:
         """Read what came while we were away before making a call: it may cancel that call."""

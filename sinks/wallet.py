@@ -1,21 +1,15 @@
 """The payment module's workers, the wallet's listener, and the wallet-credit sink."""
 
-from collections.abc import Awaitable, Callable, Mapping
-
 import msgspec
 
-from paystream.db.database import Session
 from paystream.effects.interfaces import Receiver
-from paystream.effects.local import LocalHandler
 from paystream.effects.model import Effect, Outcome
 from paystream.payments.gateway import Gateway, Order
 from paystream.payments.service import EXECUTE, receiver_of
 from paystream.services import Services
 from paystream.wallet import crediting, listener, transfers
 from paystream.wallet.payments import FLOW
-from sinks.wiring import Part, retry_policy
-
-_LOCAL_SLOTS = 2  # each holds a database connection while it works
+from sinks.wiring import Part, local_receiver, retry_policy
 
 
 class GatewayHandler:
@@ -34,12 +28,6 @@ class GatewayHandler:
 def parts(services: Services) -> list[Part]:
     policy = retry_policy(services.settings)
 
-    def local(
-        name: str, work: Mapping[str, Callable[[Session, Effect], Awaitable[None]]]
-    ) -> Receiver:
-        handlers = {kind: LocalHandler(services.database, do) for kind, do in work.items()}
-        return Receiver(name, handlers, _LOCAL_SLOTS, policy)
-
     workers = services.settings.payments_workers
     gateways = [
         Receiver(receiver_of(name), {EXECUTE: GatewayHandler(gateway)}, workers, policy)
@@ -49,9 +37,11 @@ def parts(services: Services) -> list[Part]:
         listener.CALLBACK: listener.handle_callback,
         transfers.EXPIRE: transfers.expire_hold,
     }
-    retries = local(crediting.RECEIVER, {crediting.CREDIT: crediting.retry_credit})
+    retries = local_receiver(
+        services, crediting.RECEIVER, {crediting.CREDIT: crediting.retry_credit}
+    )
     return [
         *(Part(receiver.name, receiver=receiver) for receiver in gateways),
-        Part(FLOW, listener.add_callbacks, local(FLOW, own_work)),
+        Part(FLOW, listener.add_callbacks, local_receiver(services, FLOW, own_work)),
         Part(crediting.CONSUMER, crediting.credit_wallets, retries),
     ]

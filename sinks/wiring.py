@@ -1,10 +1,14 @@
 """What a flow brings to the sinks role."""
 
-from collections.abc import Awaitable, Callable, Sequence
+from collections.abc import Awaitable, Callable, Mapping, Sequence
 from dataclasses import dataclass
 
+from paystream.db.database import Session
 from paystream.effects.interfaces import Receiver
+from paystream.effects.local import LocalHandler
+from paystream.effects.model import Effect
 from paystream.effects.transitions import RetryPolicy
+from paystream.services import Services
 from paystream.settings import Settings
 from sinks.consumer import Write
 
@@ -23,3 +27,11 @@ class Part:
 
 def retry_policy(settings: Settings) -> RetryPolicy:
     return RetryPolicy(settings.paystream_retry_base_seconds, settings.paystream_max_attempts)
+
+
+def local_receiver(
+    services: Services, name: str, work: Mapping[str, Callable[[Session, Effect], Awaitable[None]]]
+) -> Receiver:
+    handlers = {kind: LocalHandler(services.database, do) for kind, do in work.items()}
+    slots = 2  # each holds a database connection while it works
+    return Receiver(name, handlers, slots, retry_policy(services.settings))

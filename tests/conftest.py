@@ -11,6 +11,7 @@ from ops.local.infra import isolated, running_infra
 from ops.local.kafka import InMemoryKafka
 from tests.support import containers
 from tests.support.rig import open_rig
+from tests.support.shop import Shop
 
 settings.register_profile(
     "seeded",
@@ -73,3 +74,10 @@ async def rig(infra):
     with isolated(infra.settings | HURRIED, prefix="") as scratch:
         async with open_rig(scratch) as opened:
             yield opened
+
+
+@pytest.fixture
+async def shop(rig):
+    """With the runners running."""
+    async with rig.runner():
+        yield Shop(rig)

@@ -90,7 +90,7 @@ class _Join:
         routes, records, expected = Routes(self._settings), [], set()
         for cart in new_carts(how_many):
             events = []
-            for path, body in cart.webhooks:
+            for path, body, *_ in cart.webhooks:
                 found = routes.find(path)
                 assert found is not None
                 topic, token, event = found[0].parse(Delivery(path, body, time.time_ns() // 1000))

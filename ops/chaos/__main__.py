@@ -11,6 +11,7 @@ import typer
 
 from ops.chaos.billing import Billing
 from ops.chaos.carts import Carts
+from ops.chaos.orders import Orders
 from ops.chaos.run import DAMAGE, Plan, Workload, run
 from ops.chaos.wallets import Wallets
 from ops.cli.serve import interrupt_on_sigterm
@@ -29,9 +30,14 @@ def _plan(name: str, seed: int) -> Plan:
     plans: dict[str, Callable[[], Plan]] = {
         "listing-on": lambda: Plan(name, seed, 240, _workloads(10_000, seed), is_full=True),
         "listing-off": lambda: Plan(
-            name, seed + 1, 200, [Carts(10_000, seed + 1)], is_full=True, listing=False
+            name,
+            seed + 1,
+            240,
+            [Carts(10_000, seed + 1), Orders(2000, seed)],
+            is_full=True,
+            listing=False,
         ),
-        "short": lambda: Plan(name, seed, 60, _workloads(1000, seed)),
+        "short": lambda: Plan(name, seed, 60, [*_workloads(1000, seed), Orders(100, seed)]),
         "broken-key-check": lambda: Plan(
             name,
             seed,

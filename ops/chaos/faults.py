@@ -190,6 +190,14 @@ STRIKES = (
     Strike("replay the webhooks from offset 0", "replay", partial(_replay, "streams")),
     *(
         Strike(f"replay {consumer} from offset 0", f"replay {consumer}", partial(_replay, consumer))
-        for consumer in ("bydesign", "cardcom", "funder", "wallet", "wallet-credit")
+        for consumer in (
+            "bydesign",
+            "cardcom",
+            "funder",
+            "wallet",
+            "wallet-credit",
+            "shop",
+            "orders",
+        )
     ),
 )

@@ -36,11 +36,13 @@ _SETTINGS = {
     "PAYSTREAM_API_WAIT_SECONDS": "5",
     "CARDCOM_RESEND_WAIT_SECONDS": "3",
     "CARDCOM_CALLS_PER_SECOND": "25",  # so that billing lasts long enough to meet the faults
+    "SHOP_SWEEP_SECONDS": "15",
     "KAFKA_SESSION_TIMEOUT_SECONDS": "6",
 }
 _REST_SECONDS = 600
-# A page whose address was lost on the way to its user is polled for two days.
-_IS_BUSY = """SELECT EXISTS (SELECT FROM effects WHERE due_at IS NOT NULL AND kind <> 'verify')
+# A page whose address was lost on the way to its user is polled for days, as is an unpaid order.
+_IS_BUSY = """SELECT EXISTS (SELECT FROM effects WHERE due_at IS NOT NULL AND kind <> 'sweep'
+                                               AND (kind <> 'verify' OR flow = 'orders'))
               OR EXISTS (TABLE outbox)"""
 
 

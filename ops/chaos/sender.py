@@ -34,7 +34,9 @@ class Sender:
         def headers() -> Mapping[str, str]:
             return webhook.headers(self._settings)
 
-        await self._insist("ingress", "POST", webhook.path, webhook.body, headers, below=300)
+        await self._insist(
+            "ingress", webhook.method, webhook.path, webhook.body, headers, below=400
+        )
         self.acknowledged.add(webhook)
 
     async def ask(self, method: str, path: str, body: object = None, key: str = "") -> Any:
@@ -87,7 +89,7 @@ class Sender:
                 url = self._random.choice(self._urls[role]) + path
                 with suppress(aiohttp.ClientError, TimeoutError):
                     async with self._session.request(
-                        method, url, data=body, headers=headers()
+                        method, url, data=body, headers=headers(), allow_redirects=False
                     ) as it:
                         if it.status < below:
                             return await it.json(content_type=None)

@@ -21,7 +21,7 @@ app = typer.Typer()
 @app.command()
 def show(
     reference: Annotated[
-        str, typer.Argument(help="A cart, an invoice, a user, a wallet or a payment.")
+        str, typer.Argument(help="A cart, an invoice, a user, an order, a wallet or a payment.")
     ],
     data_dir: DataDir = None,
     as_json: AsJson = False,
@@ -39,7 +39,7 @@ def show(
         print_fields({"waiting_for": awaited})
     for name, rows in story.items():
         if rows and isinstance(rows, list):
-            heading(name.capitalize())
+            heading(name.capitalize().replace("_", " "))
             print_table(map(_in_brief, rows))
 
 

@@ -13,7 +13,7 @@ from paystream.errors import OperatorError, SetupError, UnavailableError, Unusab
 from paystream.providers.catalogue import Routes
 from paystream.settings import Settings
 from paystream.webhooks.body import read_json
-from paystream.webhooks.source import Delivery, Source, with_url_secret
+from paystream.webhooks.source import Delivery, Source, check_url_secret, with_url_secret
 from schemas.topics import UNHANDLED
 
 app = typer.Typer()
@@ -24,9 +24,7 @@ def send(
     files: Annotated[list[Path], typer.Argument(exists=True, dir_okay=False)],
     to: Annotated[
         str | None,
-        typer.Option(
-            help="A provider (moola, fluid, cardcom) or a route's path. Default: by the body."
-        ),
+        typer.Option(help="A provider such as moola or a route's path. Default: by the body."),
     ] = None,
     url: Annotated[str | None, typer.Option(help="The ingress. Default: PAYSTREAM_URL.")] = None,
     data_dir: DataDir = None,
@@ -56,7 +54,9 @@ def _post(settings: Settings, base: str, file: Path, to: str | None) -> dict[str
     signature = source.sign(secrets[0], body, int(time.time())) if source.sign else {}
     try:
         response = httpx.post(
-            base + path if source.sign else with_url_secret(base + path, secrets[0]),
+            with_url_secret(base + path, secrets[0])
+            if source.verify is check_url_secret
+            else base + path,
             content=body,
             headers={"Content-Type": "application/json", **signature},
             timeout=30,
@@ -83,7 +83,7 @@ def _guessed(routes: Routes, file: Path, body: bytes) -> tuple[Source, str]:
     for source in routes.sources:
         path = source.paths[0]
         with suppress(UnusableError):
-            if path.endswith("/") or not source.sign:
+            if path.endswith("/") or source.provider not in ("moola", "fluid"):
                 continue
             if source.parse(Delivery(path, body, 0)).topic is UNHANDLED:
                 continue

@@ -14,6 +14,7 @@ from ops.local.data_folder import made_up_secrets
 from ops.local.process import LOOPBACK, free_port
 from ops.local.roles import COMMAND, RoleProcess, child_environment, stop_all
 from ops.sandbox.cardcom import Cardcom
+from ops.sandbox.gateway import ROUTES, reference_in
 from ops.sandbox.host import Sandbox, running_sandbox
 from ops.sandbox.webhooks import Webhook
 from paystream.ids import new_id
@@ -53,18 +54,25 @@ class Deployment:
         for name in roles:
             self.roles[name].wait_ready()
 
+    def url_of(self, role: str) -> str:
+        """Of its first process."""
+        return next(process.url for process in self.roles.values() if process.role == role)
+
     def post(self, webhook: Webhook) -> httpx.Response:
-        url = self.roles["ingress"].url + webhook.path
-        return self.http.post(url, content=webhook.body, headers=webhook.headers(self.settings))
+        url = self.url_of("ingress") + webhook.path
+        return self.http.request(
+            webhook.method, url, content=webhook.body, headers=webhook.headers(self.settings)
+        )
 
     def send(self, *webhooks: Webhook) -> None:
         for webhook in webhooks:
-            self.post(webhook).raise_for_status()
+            if (response := self.post(webhook)).is_error:
+                response.raise_for_status()
 
     def api(self, method: str, path: str, **options: Any) -> httpx.Response:
         token = {"Authorization": f"Bearer {self.settings['PAYSTREAM_API_TOKEN']}"}
         headers = token | options.pop("headers", {})
-        return self.http.request(method, self.roles["api"].url + path, headers=headers, **options)
+        return self.http.request(method, self.url_of("api") + path, headers=headers, **options)
 
     def act(self, path: str, key: str | None = None, /, **body: object) -> dict[str, Any]:
         """POST under an idempotency key, a new one by default."""
@@ -76,6 +84,18 @@ class Deployment:
         path = "/v1/payments/" + self.act(f"/v1/{kind}", **details)["id"]
         instrument = self.api("GET", f"{path}/session").json()["instruments"][-1]["id"]
         return self.act(f"{path}/confirm", instrument_id=instrument, mode="sync")
+
+    def buy(self, order_id: str, provider: str, **order: object) -> str:
+        """Order for 25.00 and pay at a stand-in. Returns its id for the payment."""
+        currency = "KES" if provider == "mpesa" else "USD"
+        self.act("/v1/orders", id=order_id, total_minor=2500, currency=currency, **order)
+        opened = self.act(f"{ROUTES}/{provider}/init", order_id=order_id)
+        reference = reference_in(opened, self.order(order_id))
+        self.send(*self.sandbox.gateway(provider).pay(reference))
+        return reference
+
+    def order(self, order_id: str) -> dict[str, Any]:
+        return dict(self.api("GET", f"/v1/orders/{order_id}").raise_for_status().json())
 
     def cart(self, token: str) -> dict[str, Any]:
         """Empty until the sink has heard of it."""

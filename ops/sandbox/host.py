@@ -13,12 +13,30 @@ from ops.local.process import free_port
 from ops.sandbox.bydesign import ByDesign
 from ops.sandbox.cardcom import Cardcom
 from ops.sandbox.funder import Funder
+from ops.sandbox.gateway import GatewayProvider
+from ops.sandbox.lemonsqueezy import LemonSqueezy
+from ops.sandbox.mail import Mail
+from ops.sandbox.mpesa import MPesa
+from ops.sandbox.paypal import PayPal
+from ops.sandbox.pesapal import Pesapal
 from ops.sandbox.server import Provider
+from ops.sandbox.shop import Messages, Shop
 
 P = TypeVar("P", bound=Provider)
 T = TypeVar("T")
 
-PROVIDERS: tuple[type[Provider], ...] = (ByDesign, Cardcom, Funder)
+PROVIDERS: tuple[type[Provider], ...] = (
+    ByDesign,
+    Cardcom,
+    Funder,
+    PayPal,
+    MPesa,
+    Pesapal,
+    LemonSqueezy,
+    Shop,
+    Messages,
+    Mail,
+)
 
 
 class Sandbox:
@@ -37,8 +55,19 @@ class Sandbox:
         return {
             name: value
             for provider in self.providers.values()
-            for name, value in {provider.url_setting: provider.url, **provider.credentials}.items()
+            for name, value in provider.settings.items()
         }
+
+    def notify(self, ingress_url: str) -> None:
+        """From now on, the shop gateways send their notifications here."""
+        for provider in self.providers.values():
+            if isinstance(provider, GatewayProvider):
+                provider.ingress_url = ingress_url
+
+    def gateway(self, name: str) -> GatewayProvider:
+        """By its name in our routes."""
+        kinds = {"paypal": PayPal, "mpesa": MPesa, "pesapal": Pesapal, "lemonsqueezy": LemonSqueezy}
+        return self[kinds[name]]
 
     def run(self, work: Coroutine[Any, Any, T]) -> T:
         return asyncio.run_coroutine_threadsafe(work, self.loop).result()

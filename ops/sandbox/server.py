@@ -96,6 +96,10 @@ class Provider:
         self._routes = [(m, re.compile(self.base_path + p), name) for m, p, name in self.routes]
         self._runner: web.ServerRunner | None = None
 
+    @property
+    def settings(self) -> dict[str, str]:
+        return {self.url_setting: self.url, **self.credentials}
+
     def state(self) -> object:
         raise NotImplementedError
 

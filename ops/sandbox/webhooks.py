@@ -22,13 +22,15 @@ ADDRESS = {
 class Webhook(NamedTuple):
     path: str
     body: bytes
+    fixed_headers: tuple[tuple[str, str], ...] = ()
+    method: str = "POST"
 
     def headers(self, settings: Mapping[str, str]) -> dict[str, str]:
         """Signed now: a provider signs each resend anew."""
-        headers = {"Content-Type": "application/json"}
+        headers = {"Content-Type": "application/json", **dict(self.fixed_headers)}
         if self.path.startswith(MOOLA_PATH):
             headers["X-Moola-Signature"] = _hex(settings["MOOLA_WEBHOOK_SECRET"], self.body)
-        else:
+        elif self.path.startswith(FLUID_PATH):
             now = headers["X-Fluid-Timestamp"] = str(int(time.time()))
             signed = f"{now}.".encode() + self.body
             headers["X-Fluid-Signature"] = _hex(settings["FLUID_WEBHOOK_SECRET"], signed)

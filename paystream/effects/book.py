@@ -10,7 +10,7 @@ from paystream.effects.model import Done, Effect, Outcome, Report, Review, name_
 from paystream.effects.transitions import RetryPolicy, advance
 from paystream.ids import stable_id
 from schemas.events import DeadLetter
-from schemas.topics import Publication
+from schemas.topics import DEAD_LETTERS, Publication
 
 
 class Entry(NamedTuple):
@@ -165,7 +165,7 @@ class Book:
         topic, partition, offset = effect.origin.split(":") if effect.origin else (None, "", "")
         return DeadLetter(
             id=stable_id(effect.key, effect.sends),
-            consumer=effect.receiver,
+            consumer=effect.receiver if effect.receiver in DEAD_LETTERS else effect.flow,
             reason=effect.reason or "refused",
             attempts=effect.attempts,
             received_at=self.now,

@@ -30,11 +30,18 @@ from paystream.effects.model import (
     Unknown,
     name_of,
 )
-from paystream.errors import CallError, NoReplyError, SetupError, UnavailableError, describe
+from paystream.errors import (
+    CallError,
+    NoReplyError,
+    SetupError,
+    UnavailableError,
+    describe,
+)
 from paystream.logs import log
 from paystream.waiting import wait_for_event
 
-_POLL_SECONDS = 0.2
+_POLL_SECONDS = 2.0  # only a fallback: `wake_those_due` is what finds new work
+_MAX_CONFLICTS = 10
 _GATHER_SECONDS = 0.05
 _RECORD_GRACE_SECONDS = 10
 
@@ -68,10 +75,11 @@ class Runner:
         self._next_claim_at = 0.0
         self._call_seconds = metrics.CALL_SECONDS.labels(receiver.name)
         metrics.CALLS_IN_FLIGHT.labels(receiver.name).set_function(lambda: len(self._calls))
+        self._conflicts = 0
         metrics.BREAKER_OPEN.labels(receiver.name).set_function(lambda: self._gate.is_broken)
 
     def wake(self) -> None:
-        """Something may have become due. Without this, the next poll finds it."""
+        """Something may have become due."""
         self._next_claim_at = 0.0
         self._may_claim.set()
 
@@ -194,9 +202,14 @@ class Runner:
                     book.record(report, self._receiver.policy)
             if book.has_due_effects:
                 self._next_claim_at = 0.0
-        except (UnavailableError, SetupError):
-            raise
+            self._conflicts = 0
         except Exception as error:
+            # A collision passes. One that keeps coming is a fault in an outcome, like any other.
+            is_conflict = isinstance(error, ConflictError)
+            self._conflicts += is_conflict
+            is_lasting = is_conflict and self._conflicts > _MAX_CONFLICTS
+            if isinstance(error, UnavailableError | SetupError) and not is_lasting:
+                raise
             if len(reports) > 1:
                 for report in reports:
                     await self._record_apart_if_need_be([report])
@@ -224,6 +237,13 @@ class Runner:
                     call.lease_ends = now + self._lease
                     left = call.lease_ends - time.monotonic()
                     call.timeout.reschedule(asyncio.get_running_loop().time() + left)
+
+
+async def wake_those_due(database: Database, runners: Mapping[str, Runner]) -> None:
+    """One query for all, so that an idle receiver costs nothing."""
+    async with database.session() as session:
+        for name in await store.receivers_with_due_work(session, runners):
+            runners[name].wake()
 
 
 async def _through_an_outage(step: Awaitable[None]) -> None:

@@ -181,6 +181,12 @@ async def renew(session: Session, claimed: Sequence[Effect], lease: float) -> se
     return {row["key"] for row in rows}
 
 
+async def receivers_with_due_work(session: Session, receivers: Collection[str]) -> list[str]:
+    sql = """SELECT name FROM unnest(%(names)s::text[]) AS name,
+             LATERAL (SELECT FROM effects WHERE receiver = name AND due_at <= now() LIMIT 1) due"""
+    return [row["name"] for row in await session.rows(sql, names=list(receivers))]
+
+
 async def backlog_reaches(session: Session, receiver: str, size: int) -> bool:
     sql = """SELECT true FROM effects WHERE receiver = %(receiver)s AND due_at <= now()
              ORDER BY due_at OFFSET %(size)s - 1 LIMIT 1"""

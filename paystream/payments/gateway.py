@@ -40,8 +40,8 @@ def success(reference: str | None, approval: str | None = None) -> Done:
     return Done(f"success {reference or ''}".strip(), Verdict(True, reference, approval))
 
 
-def failure(reason: str) -> Done:
-    return Done(f"failure: {reason}", Verdict(False, reason=reason))
+def failure(reason: str, reference: str | None = None) -> Done:
+    return Done(f"failure: {reason}", Verdict(False, reference, reason=reason))
 
 
 class Gateway:
@@ -57,6 +57,10 @@ class Gateway:
     async def instruments(self, session: Session, owner: str) -> list[Instrument]:
         """The owner's stored instruments. This one runs in a transaction, and must call nobody."""
         raise NotImplementedError
+
+    def takes_unstored(self, instrument_id: str) -> bool:
+        """Whether the id names something that needs no storing, such as an address to pay."""
+        return False
 
     def check_currency(self, currency: str) -> None:
         """Raise RefusedError for a currency that it does not take."""

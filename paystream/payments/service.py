@@ -71,10 +71,11 @@ class Payments:
         """An authorize, preauthorize, authorizeOrPreauthorize or credit, on a stored instrument."""
         if operation in FOLLOWS:
             raise RefusedError(f"{operation} needs the transaction that it follows")
-        own = {instrument.id: instrument for instrument in await self.instruments(session, owner)}
-        if instrument_id not in own:
+        own = {it.id: self.gateways[it.gateway] for it in await self.instruments(session, owner)}
+        takers = (it for it in self.gateways.values() if it.takes_unstored(instrument_id))
+        gateway = own.get(instrument_id) or next(takers, None)
+        if gateway is None:
             raise NotFoundError(f"{owner} has no active instrument {instrument_id!r}")
-        gateway = self.gateways[own[instrument_id].gateway]
         gateway.check_currency(currency)
         transaction = Transaction(
             id=new_id("tx"),

@@ -1,9 +1,47 @@
-"""The webhook routes. A new provider adds one line to `webhook_sources`."""
+"""The providers. A new one adds one line here."""
 
+from pkgutil import resolve_name
+
+from paystream.errors import SetupError
 from paystream.providers import fluid, moola
 from paystream.providers.cardcom import callback as cardcom
+from paystream.providers.cash_on_delivery import CashOnDelivery
+from paystream.providers.lemonsqueezy import LemonSqueezy
+from paystream.providers.mpesa import MPesa
+from paystream.providers.paypal.checkout import PayPal
+from paystream.providers.pesapal import Pesapal
 from paystream.settings import Settings
+from paystream.shop.gateway import ShopGateway
 from paystream.webhooks.source import Source
+
+SHOP_GATEWAYS: tuple[type[ShopGateway], ...] = (
+    PayPal,
+    MPesa,
+    Pesapal,
+    LemonSqueezy,
+    CashOnDelivery,
+)
+
+
+def shop_gateways(settings: Settings, *, off_too: bool = False) -> dict[str, type[ShopGateway]]:
+    added = [
+        _load(name.strip()) for name in settings.shop_extra_gateways.split(",") if name.strip()
+    ]
+    return {
+        gateway.name: gateway
+        for gateway in (*SHOP_GATEWAYS, *added)
+        if off_too or gateway.settings_prefix is None or settings.has_any(gateway.settings_prefix)
+    }
+
+
+def _load(name: str) -> type[ShopGateway]:
+    try:
+        found = resolve_name(name)
+    except (ImportError, AttributeError, ValueError):
+        found = None
+    if isinstance(found, type) and issubclass(found, ShopGateway):
+        return found
+    raise SetupError(f"SHOP_EXTRA_GATEWAYS: {name} is not an importable ShopGateway (module:Class)")
 
 
 def webhook_sources(settings: Settings) -> tuple[Source, ...]:
@@ -11,6 +49,7 @@ def webhook_sources(settings: Settings) -> tuple[Source, ...]:
         moola.source(settings.moola_invoice_prefix, settings.moola_default_currency),
         *fluid.sources(settings.fluid_timestamp_tolerance_seconds),
         *([cardcom.SOURCE] if settings.has_any("CARDCOM_") else []),
+        *(source for it in shop_gateways(settings).values() for source in it.sources(settings)),
     )
 
 

@@ -62,7 +62,7 @@ def parse_webhook(delivery: Delivery) -> Publication:
     payload = envelope.child("payload") or envelope
     if _event_name(payload, envelope) not in _EVENT_NAMES:
         return unhandled("fluid", "the event is not order.external_id_synced", delivery, content)
-    order = _order(payload)
+    order = payload.required_child("order")
     # A resend keeps the envelope's id, but may get a new timestamp.
     envelope_id = envelope.text("id")
     event_id = stable_id(envelope_id, payload.value("order")) if envelope_id else stable_id(content)
@@ -72,7 +72,7 @@ def parse_webhook(delivery: Delivery) -> Publication:
 def parse_checkout(delivery: Delivery) -> Publication:
     token = checked_id(delivery.path.removeprefix(CHECKOUT_PATH), "the cart token in the path")
     content = read_json(delivery.body, delivery.charset)
-    order = _order(Fields(content))
+    order = Fields(content).required_child("order")
     # The signature does not cover the path, so a body that names its cart has the last word.
     if order.id("cart_token") not in (None, token):
         raise order.error("cart_token", "it differs from the cart token in the path")
@@ -85,12 +85,6 @@ def _event_name(payload: Fields, envelope: Fields) -> str:
     if resource and event and "." not in event:
         return f"{resource}_{event}"
     return (event or payload.word("event_name") or envelope.word("name") or "").replace(".", "_")
-
-
-def _order(parent: Fields) -> Fields:
-    if order := parent.child("order"):
-        return order
-    raise parent.error("order", "it is missing")
 
 
 def _publication(

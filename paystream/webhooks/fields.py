@@ -78,6 +78,11 @@ class Fields:
         value = self.value(name)
         return Fields(value, f"{self._path}{name}.") if value else None
 
+    def required_child(self, name: str) -> "Fields":
+        if child := self.child(name):
+            return child
+        raise self.error(name, "it is missing")
+
     def children(self, name: str, limit: int) -> list["Fields"]:
         value = self.value(name) or []
         items = [value] if isinstance(value, dict) else value

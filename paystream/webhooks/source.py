@@ -1,7 +1,7 @@
 """What the ingress needs from a provider."""
 
 import hmac
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Awaitable, Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 from urllib.parse import parse_qsl, urlencode
@@ -32,24 +32,32 @@ class Delivery(NamedTuple):
         return without_credentials(self.body)
 
 
+class Answer(NamedTuple):
+    status: int
+    body: object = b""
+    headers: tuple[tuple[bytes, bytes], ...] = ()
+
+
 @dataclass(frozen=True)
 class Source:
     """One webhook route.
 
     A path that ends in a slash takes one more segment. `verify(secrets, headers, delivery)`
-    raises SignatureError. `parse` runs only after it, and raises UnusableError.
+    raises SignatureError, and may be async. `parse` runs only after it, and raises UnusableError.
     `sign(secret, body, unix_time)` makes the headers that the provider would send. It is
-    None for a provider that signs nothing, and is given the secret in its address instead.
+    None where we cannot sign as the provider does, or its secret is in the address.
     """
 
     provider: str
     paths: tuple[str, ...]
     secret_setting: str
-    verify: Callable[[Sequence[bytes], Headers, Delivery], None]
+    verify: Callable[[Sequence[bytes], Headers, Delivery], Awaitable[None] | None]
     parse: Callable[[Delivery], Publication]
     sign: Callable[[bytes, bytes, int], dict[str, str]] | None
     methods: tuple[str, ...] = ("POST",)
     accepted_status: int = 202
+    acknowledge: Callable[[Delivery], Answer] | None = None
+    """For a provider that expects more than a bare status."""
     keeps_body: bool = True
     """False where the body is too private even for a dead letter."""
 

@@ -44,6 +44,7 @@ def test_the_environment_beats_dotenv_which_beats_the_data_folder(encoding, tmp_
 
 
 def test_the_manual_lists_exactly_the_settings():
-    rows = re.findall(r"^\| `.*?\|", (ROOT / "docs" / "settings.md").read_text(), re.MULTILINE)
+    pages = [ROOT / "docs" / "settings.md", *ROOT.glob("docs/gateways/*.md")]
+    rows = re.findall(r"^\| `.*?\|", "".join(page.read_text() for page in pages), re.MULTILINE)
     listed = set(re.findall(r"`([A-Z0-9_]+)`", "".join(rows)))
     assert listed == {name.upper() for name in Settings.model_fields}

@@ -8,6 +8,7 @@ from functools import partial
 import httpx
 
 from api.app import create_app
+from ingress.app import Webhooks
 from ops.sandbox.bydesign import ByDesign
 from ops.sandbox.cardcom import Cardcom
 from ops.sandbox.funder import Funder
@@ -18,11 +19,12 @@ from paystream.carts.story import cart_story
 from paystream.db.migrate import migrate_tables
 from paystream.effects import operator, store
 from paystream.effects.model import Decision, Report
+from paystream.effects.runner import wake_those_due
 from paystream.effects.transitions import RetryPolicy
 from paystream.kafka.record import Record
 from paystream.services import Services
 from paystream.settings import load_settings
-from paystream.waiting import until_available
+from paystream.waiting import repeat, until_available
 from schemas.codec import BUILT_IN
 from schemas.topics import READERS, TOPICS
 from sinks.role import parts_of, runner_for
@@ -47,6 +49,22 @@ async def until(probe, seconds=30):
         await asyncio.sleep(0.01)
 
 
+class _Broker:
+    """Takes Kafka's place between the ingress and the consumers."""
+
+    def __init__(self, rig):
+        self._rig = rig
+
+    def encode(self, publication):
+        return publication.topic, publication.key, BUILT_IN.encode(publication.event)
+
+    async def send(self, records):
+        for topic, key, value in records:
+            self._rig.published.append(decoded := BUILT_IN.decode(topic.record, value))
+            offset = len(self._rig.published)
+            await self._rig.consume(Record(topic, 0, offset, 0, key.encode(), value), decoded)
+
+
 class Rig:
     def __init__(self, values, sandbox):
         self.values = values
@@ -61,6 +79,12 @@ class Rig:
             transport=httpx.ASGITransport(create_app(self.services)),
             base_url="http://paystream",
             headers={"Authorization": "Bearer token"},
+        )
+        self.published = []
+        """What the ingress has taken in."""
+        self.ingress = httpx.AsyncClient(
+            transport=httpx.ASGITransport(Webhooks(self.settings, _Broker(self))),
+            base_url="http://paystream",
         )
 
     @property
@@ -83,19 +107,27 @@ class Rig:
 
             await until_available(write, lambda: False)
 
+    async def post(self, webhook):
+        headers = webhook.headers(self.values)
+        return await self.ingress.request(
+            webhook.method, webhook.path, content=webhook.body, headers=headers
+        )
+
     @asynccontextmanager
     async def runner(self):
         """Every receiver's runner, as one sinks process has them."""
         stopping = asyncio.Event()
         async with Services(self.settings) as services:
             services.database = self.database
-            runners = [runner_for(services, p.receiver) for p in parts_of(services) if p.receiver]
-            task = asyncio.ensure_future(asyncio.gather(*(r.run(stopping) for r in runners)))
+            parts = [part for part in parts_of(services) if part.receiver]
+            runners = {part.name: runner_for(services, part.receiver) for part in parts}
+            waking = repeat(partial(wake_those_due, self.database, runners), 0.02, stopping)
+            task = asyncio.gather(waking, *(r.run(stopping) for r in runners.values()))
             try:
                 yield task
             finally:
                 stopping.set()
-                for runner in runners:
+                for runner in runners.values():
                     runner.wake()
                 await asyncio.wait([task])
                 del services.database

@@ -84,6 +84,7 @@ def test_poison_on_every_topic_becomes_a_dead_letter_and_stock_tools_read_the_re
     live.register_card(token)
     wallet = live.act("/v1/wallets", owner=token, currency="ILS")["id"]
     assert live.pay("fundings", wallet_id=wallet, amount_minor=100)["state"] == "Confirmed"
+    live.buy(token, "lemonsqueezy")
     assert live.post(p2m(token, line("L", "NaN"))).status_code == 400
     reaches(live, token)
 

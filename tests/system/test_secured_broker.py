@@ -9,7 +9,7 @@ from ops.local.deployment import ROLES, deployment, eventually
 from ops.local.infra import isolated
 from ops.local.kafka import KafkaCluster
 from ops.local.process import free_port
-from tests.support.certificates import issue
+from ops.sandbox.certificates import issue
 from tests.support.system import new_cart, paid, reaches, saves
 
 

@@ -1,9 +1,7 @@
 """ByDesign's three routes."""
 
-from base64 import b64encode
-
 from paystream.effects.replies import Reply
-from paystream.http import HttpClient
+from paystream.http import HttpClient, basic_auth
 from paystream.settings import Settings
 
 SETTINGS = (
@@ -21,10 +19,7 @@ class ByDesignClient:
         settings.require(*SETTINGS)
         self._base, username, password = map(settings.text, SETTINGS)
         self._listing_path = settings.by_design_payment_listing_path
-        login = b64encode(f"{username}:{password}".encode()).decode()
-        self._http = HttpClient(
-            settings.by_design_timeout_seconds, {"Authorization": f"Basic {login}"}
-        )
+        self._http = HttpClient(settings.by_design_timeout_seconds, basic_auth(username, password))
 
     async def save(self, request: str) -> Reply:
         return await self._http.send("POST", self._base + _SAVE_PATH, request.encode())

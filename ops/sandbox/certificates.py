@@ -1,4 +1,4 @@
-"""A certificate authority that lives for one test."""
+"""A certificate authority that lives as long as the process."""
 
 from datetime import UTC, datetime, timedelta
 from ipaddress import ip_address
@@ -15,11 +15,11 @@ class Identity(NamedTuple):
     certificate: x509.Certificate
 
     @property
-    def certificate_pem(self):
+    def certificate_pem(self) -> bytes:
         return self.certificate.public_bytes(serialization.Encoding.PEM)
 
     @property
-    def key_pem(self):
+    def key_pem(self) -> bytes:
         return self.key.private_bytes(
             serialization.Encoding.PEM,
             serialization.PrivateFormat.PKCS8,
@@ -27,7 +27,7 @@ class Identity(NamedTuple):
         )
 
 
-def issue(name, authority=None):
+def issue(name: str, authority: Identity | None = None, days: int = 365) -> Identity:
     """Without an authority, the result is one."""
     key = rsa.generate_private_key(65537, 2048)
     subject = x509.Name([x509.NameAttribute(NameOID.COMMON_NAME, name)])
@@ -41,8 +41,8 @@ def issue(name, authority=None):
         .issuer_name(authority.certificate.subject if authority else subject)
         .public_key(key.public_key())
         .serial_number(x509.random_serial_number())
-        .not_valid_before(now - timedelta(days=1))
-        .not_valid_after(now + timedelta(days=1))
+        .not_valid_before(now - timedelta(days=2))
+        .not_valid_after(now + timedelta(days=days))
         .add_extension(x509.BasicConstraints(is_authority, None), True)
         .add_extension(x509.KeyUsage(*usage), True)
         .add_extension(x509.SubjectKeyIdentifier.from_public_key(key.public_key()), False)

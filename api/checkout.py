@@ -1,0 +1,180 @@
+"""The routes that a buyer's browser calls. They tell a stranger nothing about an order."""
+
+import hmac
+from typing import Annotated, Any
+
+from fastapi import APIRouter, Header, Request, Response
+from fastapi.responses import PlainTextResponse
+from pydantic import Field
+
+from api.auth import AppServices, check_token, has_token
+from api.bodies import (
+    Body,
+    BoundedRoute,
+    Currency,
+    ExactResponse,
+    Name,
+    Number,
+    answer,
+)
+from api.orders import Phone
+from paystream.db.database import Session, as_json
+from paystream.errors import NotFoundError, UnusableError
+from paystream.idempotency import once
+from paystream.logs import log
+from paystream.orders import actions, store
+from paystream.orders.model import Order
+from paystream.orders.recording import Cause
+from paystream.orders.states import Payment
+from paystream.services import Services
+from paystream.shop.gateway import ROUTES, ShopGateway
+from paystream.waiting import poll
+
+router = APIRouter(tags=["checkout"], route_class=BoundedRoute)
+
+
+class _ForOrder(Body):
+    order_id: Name
+    order_token: Name | None = Field(None, description="From the answer that created the order.")
+
+
+class Init(_ForOrder):
+    phone: Phone | None = None
+
+
+class Confirm(_ForOrder):
+    paypal_order_id: Name | None = None
+    attempt_ref: Name | None = Field(None, description="The same, for any other gateway.")
+    amount_minor: Number | None = Field(None, description="Staff: what was collected.")
+    currency: Currency | None = None
+    collector: Name | None = None
+    refused: bool = Field(False, description="Staff: the delivery was refused.")
+
+
+@router.post(ROUTES + "/{provider}/init")
+async def init(provider: str, body: Init, request: Request, services: AppServices) -> Response:
+    """Open an attempt. It needs the order's token, or the bearer token. Repeat it after a 202."""
+    gateway = _gateway(services, provider)
+
+    async def start(session: Session) -> Payment:
+        if not _is_buyer(request, await store.find_order(session, body.order_id), body):
+            raise NotFoundError("there is no order with this id and order_token")
+        return await actions.start_payment(session, gateway, body.order_id, body.phone)
+
+    started = await services.database.atomically(start)
+
+    async def read() -> Payment:
+        async with services.database.session() as session:
+            return await store.find_payment(session, gateway.name, id=started.id) or started
+
+    patience = services.settings.paystream_api_wait_seconds
+    payment = await poll(read, lambda it: it.next_step is not None, patience)
+    step = payment.next_step
+    status = 202 if step is None else 402 if "error" in step else 200
+    shown = {"success": status == 200, "payment_id": payment.id, "status": payment.status}
+    return ExactResponse(shown | (step or {}), status)
+
+
+@router.post(ROUTES + "/{provider}/confirm")
+async def confirm(
+    provider: str,
+    body: Confirm,
+    request: Request,
+    services: AppServices,
+    idempotency_key: Annotated[Name | None, Header()] = None,
+) -> Response:
+    """The browser supplies an id, and only the gateway's own answer counts."""
+    gateway = _gateway(services, provider)
+    if gateway.confirmed_by == "staff":
+        check_token(request)
+        return await _staff_confirm(services, gateway.name, body, idempotency_key)
+    if gateway.confirmed_by is None:
+        raise NotFoundError(f"{gateway.name} has no confirm")
+    if not (reference := body.paypal_order_id or body.attempt_ref):
+        raise UnusableError("paypal_order_id is missing")
+
+    async def ask(session: Session) -> str | None:
+        order = await store.find_order(session, body.order_id, lock=True)
+        if order is None:
+            return None
+        is_buyer = _is_buyer(request, order, body)
+        return await actions.ask_to_confirm(
+            session, order, gateway.name, reference, is_buyer=is_buyer
+        )
+
+    key = await services.database.atomically(ask)
+
+    async def is_answered() -> bool:
+        async with services.database.session() as session:
+            sql = "SELECT due_at IS NULL FROM effects WHERE key = %(key)s"
+            return key is None or bool(await session.value(sql, key=key))
+
+    if not await poll(is_answered, bool, services.settings.paystream_api_wait_seconds):
+        return ExactResponse({"success": False, "pending": True}, 202)
+    async with services.database.session() as session:
+        payment = await store.find_payment(session, gateway.name, attempt_ref=reference)
+        if payment and payment.order_id == body.order_id and not payment.is_verified:
+            payment = await _paying_capture(session, payment)
+        if payment is None or payment.order_id != body.order_id or not payment.is_verified:
+            return ExactResponse({"success": False})
+        return ExactResponse(await _summary(session, payment))
+
+
+@router.get("/success", include_in_schema=False)
+@router.get("/failed", include_in_schema=False)
+async def landing_page(request: Request, order: str = "", provider: str = "") -> Response:
+    """Anyone can type these, so they read nothing and change nothing."""
+    page = request.url.path.rpartition("/")[2]
+    log.info("landing page", page=page, order=order[:127], provider=provider[:30])
+    if page == "failed":
+        return PlainTextResponse("The payment was not completed. You can try again from the shop.")
+    return PlainTextResponse("Thank you. The shop will confirm your order when the payment clears.")
+
+
+async def _staff_confirm(
+    services: Services, provider: str, body: Confirm, key: str | None
+) -> Response:
+    money = (body.amount_minor, body.currency) if body.amount_minor and body.currency else None
+    if not key or not body.collector or body.refused == bool(money):
+        raise UnusableError(
+            "give an Idempotency-Key, collector, and either amount_minor and currency, or refused"
+        )
+
+    async def work(session: Session) -> dict[str, Any]:
+        cause = Cause("confirm", key, as_json({"collector": body.collector, "collected": money}))
+        payment = await actions.report_collection(session, provider, body.order_id, money, cause)
+        return await _summary(session, payment)
+
+    return answer(await once(services.database, key, ("collection", body.order_id, money), work))
+
+
+async def _paying_capture(session: Session, attempt: Payment) -> Payment | None:
+    """A payment that the gateway reported without naming its attempt."""
+    payments = await store.payments_of(session, attempt.order_id)
+    unnamed = (it for it in payments if it.provider == attempt.provider and not it.attempt_ref)
+    return next((it for it in unnamed if it.is_verified), None)
+
+
+async def _summary(session: Session, payment: Payment) -> dict[str, Any]:
+    order = await store.order_by_id(session, payment.order_id)
+    is_good = payment.status in ("completed", "processing") and not payment.hold
+    return {
+        "success": payment.is_verified and is_good,
+        "status": payment.status,
+        "order": {
+            name: getattr(order, name) for name in ("id", "status", "total_minor", "currency")
+        },
+    }
+
+
+def _gateway(services: Services, provider: str) -> ShopGateway:
+    if gateway := services.shop_gateways.get(provider.lower()):
+        return gateway
+    raise NotFoundError("there is no such provider")
+
+
+def _is_buyer(request: Request, order: Order | None, body: _ForOrder) -> bool:
+    given = (body.order_token or "").encode()
+    return order is not None and (
+        has_token(request) or hmac.compare_digest(order.token.encode(), given)
+    )

@@ -1,0 +1,188 @@
+"""Orders, refunds, overrides and stock: the routes for the shop's own servers."""
+
+from typing import Annotated, Literal
+
+from fastapi import Response
+from pydantic import Field
+
+from api.auth import AppServices
+from api.bodies import (
+    Body,
+    Currency,
+    ExactResponse,
+    IdempotencyKey,
+    Name,
+    Number,
+    Text,
+    answer,
+    guarded_router,
+)
+from api.wallets import Part
+from paystream.db.database import Session
+from paystream.effects.model import Decision
+from paystream.idempotency import once
+from paystream.orders import actions, stock, store
+from paystream.orders.model import Item, Order
+from paystream.orders.story import order_story, payment_json
+from paystream.waiting import poll
+
+router = guarded_router("orders", "/v1")
+
+OrderId = Annotated[Name, Field(max_length=127)]  # PayPal's custom_id holds no more
+Phone = Annotated[Name, Field(pattern=r"^\+?[0-9][0-9 ()-]{5,24}$")]
+
+_REFUND_STATUS = {"done": 200, "failed": 402, "requested": 202, "accepted": 202}
+
+
+class NewItem(Body):
+    sku: Name
+    quantity: Annotated[Number, Field(le=10**6)] = 1
+    vendor: Name | None = None
+    amount_minor: Number | None = Field(None, description="The line's total.")
+
+
+class Contact(Body):
+    email: Annotated[Name, Field(pattern=r'^[^@\s,;:<>()"]+@[^@\s,;:<>()"]+$')] | None = None
+    phone: Phone | None = None
+    channel: Literal["sms", "whatsapp"] | None = None
+
+
+class NewOrder(Body):
+    id: OrderId
+    total_minor: Number
+    currency: Currency
+    items: list[NewItem] = Field([], max_length=500)
+    cart_id: Name | None = None
+    contact: Contact = Contact()
+    wallet_id: Name | None = Field(None, description="A wallet to top up with the total.")
+
+
+class NewRefund(Part):
+    payment_id: Name | None = Field(None, description="Needed only if the order was paid twice.")
+
+
+class _Decided(Body):
+    operator: Name
+    reason: Text
+
+
+class Override(_Decided):
+    to: Literal["completed", "refunded"]
+    payment_id: Name | None = None
+
+
+class RefundEnd(_Decided):
+    status: Literal["done", "failed"]
+
+
+class Level(Body):
+    on_hand: Annotated[int, Field(ge=0, le=10**12)]
+
+
+@router.post("/orders", status_code=201)
+async def create_order(body: NewOrder, services: AppServices) -> Response:
+    """Repeating it is safe. `order_token` is for the buyer's browser."""
+    wanted = Order(
+        **body.model_dump(exclude={"items", "contact"}),
+        items=tuple(Item(**item.model_dump()) for item in body.items),
+        contact=body.contact.model_dump(exclude_none=True),
+    )
+
+    async def work(session: Session) -> Response:
+        order, is_new = await store.create_order(session, wanted)
+        shown = await order_story(session, order.id) | {"order_token": order.token}
+        return ExactResponse(shown, 201 if is_new else 200)
+
+    return await services.database.atomically(work)
+
+
+@router.get("/orders/{order_id}")
+async def get_order(order_id: Name, services: AppServices) -> Response:
+    async with services.database.session() as session:
+        return ExactResponse(await order_story(session, order_id))
+
+
+@router.post("/orders/{order_id}/release")
+async def release_stock(order_id: Name, services: AppServices) -> Response:
+    """Free what an abandoned order has reserved."""
+
+    async def work(session: Session) -> Response:
+        await store.release_reservation(
+            session, await store.order_by_id(session, order_id, lock=True)
+        )
+        return ExactResponse(await order_story(session, order_id))
+
+    return await services.database.atomically(work)
+
+
+@router.post("/orders/{order_id}/refunds")
+async def refund_order(
+    order_id: Name, body: NewRefund, idempotency_key: IdempotencyKey, services: AppServices
+) -> Response:
+    """200 when done, 402 when the gateway declines, and 202 until it has said which."""
+    details = order_id, body.payment_id, body.amount_minor
+    remembered = await once(
+        services.database,
+        idempotency_key,
+        ("order refund", details),
+        lambda session: actions.request_refund(session, services.shop_gateways, *details),
+    )
+    if remembered.refusal:
+        return answer(remembered)
+
+    async def read() -> store.RefundRow:
+        async with services.database.session() as session:
+            refunds = await store.refunds_of(session, remembered.value["payment_id"])
+        return next(refund for refund in refunds if refund.id == remembered.value["id"])
+
+    patience = services.settings.paystream_api_wait_seconds
+    refund = await poll(read, lambda it: it.status != "requested", patience)
+    return answer(remembered, refund, _REFUND_STATUS[refund.status])
+
+
+@router.post("/orders/{order_id}/refunds/{refund_id}/end")
+async def end_refund(
+    order_id: Name,
+    refund_id: Name,
+    body: RefundEnd,
+    idempotency_key: IdempotencyKey,
+    services: AppServices,
+) -> Response:
+    """Say what became of a refund that the gateway accepted and then never reported on."""
+    details, decision = (
+        (order_id, refund_id, body.status == "done"),
+        Decision(body.operator, body.reason),
+    )
+    remembered = await once(
+        services.database,
+        idempotency_key,
+        ("refund end", details),
+        lambda session: actions.end_refund(session, *details, decision),
+    )
+    return answer(remembered)
+
+
+@router.post("/orders/{order_id}/override")
+async def override_payment(
+    order_id: Name, body: Override, idempotency_key: IdempotencyKey, services: AppServices
+) -> Response:
+    """Settle a disputed or held payment. No money moves at the gateway."""
+    details = order_id, body.payment_id, body.to
+
+    async def work(session: Session) -> object:
+        decision = Decision(body.operator, body.reason)
+        return payment_json(await actions.override(session, *details, decision))
+
+    return answer(await once(services.database, idempotency_key, ("override", details), work))
+
+
+@router.put("/stock/{sku}")
+async def set_stock(sku: Name, body: Level, services: AppServices) -> Response:
+    async with services.database.session() as session:
+        return ExactResponse(await stock.set_level(session, sku, body.on_hand))
+
+
+@router.get("/stock/{sku}")
+async def get_stock(sku: Name, services: AppServices) -> Response:
+    async with services.database.session() as session:
+        return ExactResponse(await stock.level(session, sku))

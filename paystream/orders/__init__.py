@@ -1,0 +1,1 @@
+"""The orders flow: shop orders, paid through any gateway."""

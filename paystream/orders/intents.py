@@ -1,0 +1,79 @@
+"""The calls that this flow asks of a gateway. One attempt's calls go one at a time."""
+
+from msgspec import Struct
+
+from paystream.db.database import as_json
+from paystream.effects.model import Effect
+from paystream.orders.model import FLOW
+from paystream.orders.states import Payment
+from schemas.events import GatewayNotice
+
+OPEN, VERIFY, SWEEP, REFUND = "open", "verify", "sweep", "refund"
+
+
+class AboutPayment(Struct):
+    provider: str
+    payment_id: str
+    refund_id: str | None = None
+    phone: str | None = None
+    """For opening: where to prompt, if not at the order's own number."""
+
+
+class Inquiry(Struct):
+    notice: GatewayNotice
+    may_fail: bool = True
+    """False for a stranger's browser, whose word may complete an order and do nothing else."""
+
+
+def receiver_of(provider: str) -> str:
+    return f"shop-{provider}"
+
+
+def entity_of_attempt(provider: str, reference: str | None) -> str:
+    return f"attempt:{provider}:{reference}"
+
+
+def to_verify(inquiry: Inquiry, origin: str | None = None) -> Effect:
+    # Each delivery is asked about anew: the same words can mean a payment, and later its reversal.
+    notice = inquiry.notice
+    key = f"{notice.event_id}:{notice.received_at}"
+    return _effect(notice.provider, VERIFY, key, notice.reference, inquiry, origin=origin)
+
+
+def to_open(payment: Payment, phone: str | None) -> Effect:
+    request = AboutPayment(payment.provider, payment.id, phone=phone)
+    return _effect(payment.provider, OPEN, payment.id, payment.id, request)
+
+
+def to_sweep(payment: Payment, after: float) -> Effect:
+    request = AboutPayment(payment.provider, payment.id)
+    fact = f"{payment.id}:{payment.version}"
+    reference = payment.attempt_ref or payment.provider_ref
+    return _effect(payment.provider, SWEEP, fact, reference, request, due_in=after)
+
+
+def to_refund(payment: Payment, refund_id: str) -> Effect:
+    request = AboutPayment(payment.provider, payment.id, refund_id)
+    return _effect(payment.provider, REFUND, refund_id, payment.attempt_ref or payment.id, request)
+
+
+def _effect(
+    provider: str,
+    kind: str,
+    fact: str,
+    reference: str | None,
+    request: Struct,
+    *,
+    due_in: float = 0.0,
+    origin: str | None = None,
+) -> Effect:
+    return Effect(
+        key=f"{provider}:{kind}:{fact}",
+        flow=FLOW,
+        entity=entity_of_attempt(provider, reference),
+        receiver=receiver_of(provider),
+        kind=kind,
+        request=as_json(request),
+        due_in=due_in,
+        origin=origin,
+    )

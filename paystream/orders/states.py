@@ -1,0 +1,168 @@
+"""The state table of a payment, for both authority modes, and what follows for its order."""
+
+from collections.abc import Sequence
+from datetime import datetime
+from typing import Literal
+
+from msgspec import Struct
+from msgspec.structs import replace
+
+from paystream.shop.finding import Finding
+
+Mode = Literal["WINS-JS", "HYBRID"]
+Status = Literal["pending", "processing", "completed", "failed", "disputed", "refunded"]
+OrderStatus = Literal["pending", "paid", "payment_failed", "suspended_payment_review", "refunded"]
+Signal = Literal["nothing", "under way", "success", "failure", "denial", "dispute"]
+
+_DECIDING_ROUTES: dict[Mode, tuple[str, ...]] = {
+    "WINS-JS": ("confirm", "sweep"),
+    "HYBRID": ("webhook", "sweep"),
+}
+
+# What is not listed changes nothing. So no late success or pending undoes `completed`, `disputed`
+# or `refunded`; only an operator lifts a dispute; and `refunded` is final.
+_TRANSITIONS: dict[tuple[Status, Signal], Status] = {
+    ("pending", "under way"): "processing",
+    ("pending", "success"): "completed",
+    ("pending", "failure"): "failed",
+    ("pending", "denial"): "failed",
+    ("pending", "dispute"): "disputed",
+    ("processing", "success"): "completed",
+    ("processing", "failure"): "failed",
+    ("processing", "denial"): "failed",
+    ("processing", "dispute"): "disputed",
+    ("failed", "under way"): "processing",
+    ("failed", "success"): "completed",
+    ("failed", "dispute"): "disputed",
+    ("completed", "denial"): "disputed",
+    ("completed", "dispute"): "disputed",
+}
+_ORDER_BY_ITS_PAYMENT: dict[Status, OrderStatus] = {
+    "completed": "paid",
+    "disputed": "suspended_payment_review",
+    "refunded": "refunded",
+}
+
+
+class Payment(Struct, frozen=True, kw_only=True):
+    id: str
+    order_id: str
+    provider: str
+    status: Status = "pending"
+    amount_minor: int
+    """The order's total until the gateway says what it took."""
+    currency: str
+    gross_minor: int | None = None
+    attempt_ref: str | None = None
+    provider_ref: str | None = None
+    receipt: str | None = None
+    next_step: dict[str, str] | None = None
+    is_verified: bool = False
+    """The gateway has said that it is paid, whoever then decides."""
+    hold: str | None = None
+    """`amount_mismatch` or `currency_mismatch`. Only an operator, or a full refund, ends it."""
+    refunded_minor: int = 0
+    refunds: dict[str, int] = {}
+    disputes: tuple[str, ...] = ()
+    announced_minor: int = 0
+    version: int = 0
+    paid_at: datetime | None = None
+    created_at: datetime
+
+    @property
+    def is_open(self) -> bool:
+        return self.status in ("pending", "processing") and not self.hold
+
+    @property
+    def can_be_swept(self) -> bool:
+        return self.is_open and bool(self.attempt_ref or self.provider_ref)
+
+    @property
+    def kept_minor(self) -> int:
+        """What the shop holds of it. Its payment events add up to this."""
+        return self.amount_minor - self.refunded_minor if self.status == "completed" else 0
+
+
+def decides(mode: Mode | None, route: str) -> bool:
+    """A gateway with no browser confirm has no mode: its first verified success decides."""
+    return mode is None or route in _DECIDING_ROUTES[mode]
+
+
+def advance(payment: Payment, finding: Finding, is_deciding: bool) -> Payment:
+    signal = _signal(payment, finding, is_deciding)
+    if payment.hold and signal == "denial":
+        signal = "dispute"
+    # Money that came back or is disputed was paid first, so its amount is checked too.
+    if (
+        finding.status == "paid" or finding.refunds or finding.dispute_ref
+    ) and not payment.is_verified:
+        payment = _verified(payment, finding)
+    elif not payment.is_verified:
+        payment = replace(payment, provider_ref=finding.provider_ref or payment.provider_ref)
+    refunds = {**finding.refunds, **payment.refunds}
+    refunded = max(payment.refunded_minor, finding.refunded_minor, sum(refunds.values()))
+    is_new_dispute = signal == "dispute" or (signal, payment.status) == ("denial", "completed")
+    payment = replace(
+        payment,
+        attempt_ref=payment.attempt_ref or finding.attempt_ref,
+        receipt=payment.receipt or finding.receipt,
+        refunds=refunds,
+        refunded_minor=min(refunded, payment.amount_minor),
+        disputes=(*payment.disputes, finding.dispute_ref or "denied")
+        if is_new_dispute
+        else payment.disputes,
+    )
+    if 0 < payment.refunded_minor == payment.amount_minor:
+        return replace(payment, status="refunded", hold=None)
+    if payment.hold and signal != "dispute":
+        signal = "under way"
+    return replace(payment, status=_TRANSITIONS.get((payment.status, signal), payment.status))
+
+
+def overridden(payment: Payment, to: Literal["completed", "refunded"]) -> Payment:
+    refunded = payment.amount_minor if to == "refunded" else payment.refunded_minor
+    return replace(payment, status=to, hold=None, is_verified=True, refunded_minor=refunded)
+
+
+def order_status(payments: Sequence[Payment], paid_by: str | None) -> OrderStatus:
+    """`payments` are oldest first. Another attempt never downgrades an order that was paid."""
+    statuses = [payment.status for payment in payments]
+    if own := next((payment.status for payment in payments if payment.id == paid_by), None):
+        # Of two charges, either may be the one that is given back.
+        is_replaced = own == "refunded" and "completed" in statuses
+        return "paid" if is_replaced else _ORDER_BY_ITS_PAYMENT[own]
+    if "disputed" in statuses or any(payment.hold for payment in payments):
+        return "suspended_payment_review"
+    if "refunded" in statuses:
+        return "refunded"
+    return "payment_failed" if statuses[-1:] == ["failed"] else "pending"
+
+
+def _signal(payment: Payment, finding: Finding, is_deciding: bool) -> Signal:
+    if finding.dispute_ref and finding.dispute_ref not in payment.disputes:
+        return "dispute"
+    if finding.status == "paid":
+        return "success" if is_deciding else "under way"
+    if finding.status == "processing":
+        return "under way"
+    # An earlier, declined capture says nothing about the one that paid.
+    is_about_it = not payment.is_verified or finding.provider_ref == payment.provider_ref
+    if finding.status == "denied" and is_about_it and "denied" not in payment.disputes:
+        return "denial"
+    return "failure" if finding.status == "failed" and not payment.is_verified else "nothing"
+
+
+def _verified(payment: Payment, finding: Finding) -> Payment:
+    amount = payment.amount_minor if finding.amount_minor is None else finding.amount_minor
+    currency = finding.currency or payment.currency
+    hold = "amount_mismatch" if amount != payment.amount_minor else None
+    return replace(
+        payment,
+        is_verified=True,
+        hold="currency_mismatch" if currency != payment.currency else hold,
+        amount_minor=amount,
+        currency=currency,
+        gross_minor=finding.gross_minor,
+        provider_ref=finding.provider_ref or payment.provider_ref,
+        receipt=finding.receipt,
+    )

@@ -1,0 +1,264 @@
+"""M-Pesa (Daraja): a prompt on the buyer's phone. Its messages are unsigned; the query decides."""
+
+import re
+from base64 import b64encode
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from datetime import datetime
+from typing import Any
+from zoneinfo import ZoneInfo
+
+from paystream.effects.model import Done, NotYet, Outcome, Unavailable, Unknown
+from paystream.effects.replies import Reply, turned_away
+from paystream.errors import RefusedError, UnusableError
+from paystream.http import basic_auth
+from paystream.money import to_minor
+from paystream.settings import Settings
+from paystream.shop.calls import checked_token, undecided, with_token
+from paystream.shop.finding import Finding
+from paystream.shop.gateway import (
+    ROUTES,
+    Accepted,
+    Attempt,
+    Opened,
+    Refund,
+    ShopGateway,
+    Tokens,
+    declined,
+    found,
+    text_at,
+)
+from paystream.shop.notices import notice, route
+from paystream.webhooks.body import exact_json, read_json
+from paystream.webhooks.fields import Fields
+from paystream.webhooks.source import Answer, Delivery, Source, check_url_secret
+from schemas.events import GatewayNotice
+from schemas.topics import Publication
+
+NAME = "mpesa"
+ALIAS = "mobile"
+"""Safaricom rejects addresses that hold its own name, so these are the ones that it is given."""
+
+_SECRET = "MPESA_WEBHOOK_SECRET"
+_FINAL_FAILURES = {
+    "1",
+    "2",
+    "3",
+    "4",
+    "8",
+    "17",
+    "1019",
+    "1025",
+    "1032",
+    "1037",
+    "2001",
+    "2028",
+    "8006",
+}
+_BAD_TOKEN = ("404.001.03", "400.003.01")
+_BUSY = ("500.003.02", "500.003.03")
+_ALREADY_REVERSED = "R000001"
+_PHONE = re.compile(r"(?:\+?254|0)?([17][0-9]{8})")
+
+
+def parse(delivery: Delivery) -> Publication:
+    body = Fields(read_json(delivery.body, delivery.charset))
+    if envelope := body.child("body"):
+        result = envelope.required_child("stk_callback")
+        items = _by_name(result.child("callback_metadata"), "item", "name")
+        reference = result.required_id("checkout_request_id")
+        return notice(
+            NAME,
+            delivery,
+            (reference, result.text("result_code")),
+            attempt_ref=reference,
+            receipt=items["MpesaReceiptNumber"].id("value")
+            if "MpesaReceiptNumber" in items
+            else None,
+            amount_minor=_shillings(items.get("Amount"), "value"),
+        )
+    if reversal := body.child("result"):
+        items = _by_name(reversal.child("result_parameters"), "result_parameter", "key")
+        original, code = items.get("OriginalTransactionID"), reversal.required_id("result_code")
+        return notice(
+            NAME,
+            delivery,
+            (reversal.id("conversation_id"), code),
+            kind="refund" if code in ("0", _ALREADY_REVERSED) else "refund_failed",
+            case_ref=reversal.id("conversation_id"),
+            receipt=original and original.id("value"),
+        )
+    receipt, amount = body.required_id("trans_id"), _shillings(body, "trans_amount")
+    return notice(NAME, delivery, receipt, receipt=receipt, amount_minor=amount)
+
+
+class MPesa(ShopGateway):
+    name = NAME
+    settings_prefix = "MPESA_"
+    open_is_repeatable = False
+
+    def __init__(self, settings: Settings, tokens: Tokens) -> None:
+        names = ("API_URL", "CONSUMER_KEY", "CONSUMER_SECRET", "SHORTCODE", "PASSKEY")
+        ours = ("PAYSTREAM_ENCRYPTION_KEYS", "PAYSTREAM_PUBLIC_URL")
+        settings.require(*(f"MPESA_{name}" for name in names), *ours)
+        super().__init__(settings, tokens)
+
+    @classmethod
+    def sources(cls, settings: Settings) -> Sequence[Source]:
+        accepted = Answer(200, {"ResultCode": "0", "ResultDesc": "Accepted"})
+        return [
+            route(
+                NAME,
+                name,
+                parse,
+                paths=tuple(f"{ROUTES}/{slug}/{name}" for slug in (NAME, ALIAS)),
+                secret_setting=_SECRET,
+                verify=check_url_secret,
+                acknowledge=lambda _delivery: accepted,
+            )
+            for name in ("callback", "webhook")
+        ]
+
+    def check_open(self, amount_minor: int, currency: str, buyer: Mapping[str, str]) -> None:
+        if currency != "KES" or amount_minor % 100 or amount_minor > 250_000_00:
+            raise RefusedError("M-Pesa takes whole Kenyan shillings, from 1 to 250,000")
+        _msisdn(buyer)
+
+    def check_refund(self, attempt: Attempt, amount_minor: int) -> None:
+        if not (self.settings.mpesa_initiator and self.settings.mpesa_security_credential):
+            raise RefusedError("a reversal needs MPESA_INITIATOR and MPESA_SECURITY_CREDENTIAL")
+        if not attempt.receipt:
+            raise RefusedError("a reversal needs the receipt number, and no callback brought one")
+        if amount_minor != attempt.amount_minor:
+            raise RefusedError("M-Pesa reverses a payment whole")
+
+    async def open(self, attempt: Attempt, buyer: Mapping[str, str]) -> Outcome:
+        settings, phone = self.settings, _msisdn(buyer)
+        push = {
+            "TransactionType": "CustomerBuyGoodsOnline"
+            if settings.mpesa_till
+            else "CustomerPayBillOnline",
+            "Amount": attempt.amount_minor // 100,
+            "PartyA": phone,
+            "PartyB": settings.mpesa_till or settings.mpesa_shortcode,
+            "PhoneNumber": phone,
+            "CallBackURL": self.address(f"{ROUTES}/{ALIAS}/callback", _SECRET),
+            "AccountReference": attempt.order_id[-12:],
+            "TransactionDesc": "Order",
+        }
+        reply = await self._call("/mpesa/stkpush/v1/processrequest", self._password() | push)
+        if reference := _accepted(reply, "CheckoutRequestID"):
+            return Done(reference, Opened(reference))
+        return _not_accepted(reply)
+
+    async def verify(
+        self, notice: GatewayNotice, known: Attempt | None, collect: Attempt | None
+    ) -> Outcome:
+        if known is None or known.attempt_ref is None:
+            return NotYet("it matches no prompt that we sent")
+        if notice.kind != "payment":
+            return _reversal(notice, known)
+        query = self._password() | {"CheckoutRequestID": known.attempt_ref}
+        reply = await self._call("/mpesa/stkpushquery/v1/query", query)
+        code = text_at(reply.json(), "ResultCode") if reply.is_success else None
+        failed = Finding(status="failed", attempt_ref=known.attempt_ref, payload=reply.text)
+        if code in _FINAL_FAILURES:
+            return found(failed)
+        if code == "0":
+            # The query gives no amount: the push fixed it, and only a callback can contradict it.
+            paid = replace(failed, status="paid", provider_ref=known.attempt_ref)
+            return found(replace(paid, receipt=notice.receipt, amount_minor=notice.amount_minor))
+        if code or "being processed" in (text_at(reply.json(), "errorMessage") or ""):
+            return NotYet(f"M-Pesa has not decided (code {code or 'none'})")
+        return undecided("M-Pesa", reply)
+
+    async def refund(self, attempt: Attempt, refund: Refund) -> Outcome:
+        result_url = self.address(f"{ROUTES}/{ALIAS}/webhook", _SECRET)
+        reversal = {
+            "Initiator": self.settings.mpesa_initiator,
+            "SecurityCredential": self.settings.text("MPESA_SECURITY_CREDENTIAL"),
+            "CommandID": "TransactionReversal",
+            "TransactionID": attempt.receipt,
+            "Amount": refund.amount_minor // 100,
+            "ReceiverParty": self.settings.mpesa_shortcode,
+            "RecieverIdentifierType": "11",  # spelled so
+            "ResultURL": result_url,
+            "QueueTimeOutURL": result_url,
+            "Remarks": "Refund",
+        }
+        reply = await self._call("/mpesa/reversal/v1/request", reversal)
+        if reference := _accepted(reply, "ConversationID"):
+            return Done("accepted", Accepted(reference))
+        return _not_accepted(reply)
+
+    def _password(self) -> dict[str, Any]:
+        shortcode, passkey = map(self.settings.text, ("MPESA_SHORTCODE", "MPESA_PASSKEY"))
+        now = f"{datetime.now(ZoneInfo('Africa/Nairobi')):%Y%m%d%H%M%S}"
+        password = b64encode(f"{shortcode}{passkey}{now}".encode()).decode()
+        return {"BusinessShortCode": int(shortcode), "Password": password, "Timestamp": now}
+
+    async def _call(self, path: str, body: dict[str, Any]) -> Reply:
+        url = self.settings.text("MPESA_API_URL") + path
+        return await with_token(
+            self.tokens,
+            "M-Pesa",
+            self._new_token,
+            lambda bearer: self.http.send("POST", url, exact_json(body), bearer),
+            lambda reply: reply.status == 401 or text_at(reply.json(), "errorCode") in _BAD_TOKEN,
+        )
+
+    async def _new_token(self) -> tuple[str, float]:
+        login = basic_auth(
+            *map(self.settings.text, ("MPESA_CONSUMER_KEY", "MPESA_CONSUMER_SECRET"))
+        )
+        url = f"{self.settings.mpesa_api_url}/oauth/v1/generate?grant_type=client_credentials"
+        reply = await self.http.send("GET", url, None, login)
+        token, seconds = (text_at(reply.json(), name) for name in ("access_token", "expires_in"))
+        return checked_token("M-Pesa", reply, token, seconds)
+
+
+def _reversal(notice: GatewayNotice, known: Attempt) -> Outcome:
+    """No query reports on a reversal at once, so its result counts if it answers our request."""
+    if known.refund is None or known.refund.reference not in (None, notice.case_ref):
+        if notice.kind == "refund" and known.refunded_minor < known.amount_minor:
+            return NotYet("it reports a reversal that we did not ask for")
+        return Done("ignored: no reversal is open")
+    if notice.kind == "refund_failed":
+        return found(Finding(status="pending", refund_failure="M-Pesa did not reverse it"))
+    return found(Finding(status="pending", refunded_minor=known.refund.total_minor))
+
+
+def _accepted(reply: Reply, reference_field: str) -> str | None:
+    is_accepted = reply.is_success and text_at(reply.json(), "ResponseCode") == "0"
+    return text_at(reply.json(), reference_field) if is_accepted else None
+
+
+def _not_accepted(reply: Reply) -> Outcome:
+    code = text_at(reply.json(), "errorCode")
+    if outage := turned_away("M-Pesa", reply):
+        return outage
+    if code in _BUSY:
+        return Unavailable(f"M-Pesa is busy ({code})")
+    said = (text_at(reply.json(), "errorMessage") or "").lower()
+    if reply.status == 400 or (code == "500.001.1001" and ("lock" in said or "credential" in said)):
+        return declined(f"M-Pesa error {code}")
+    return Unknown(f"M-Pesa answered {reply.status}", needs_person=True)
+
+
+def _msisdn(buyer: Mapping[str, str]) -> int:
+    if match := _PHONE.fullmatch(re.sub(r"[ ()-]", "", buyer.get("phone", ""))):
+        return int(f"254{match[1]}")
+    raise RefusedError("M-Pesa needs the buyer's phone, such as 254700000001")
+
+
+def _by_name(parent: Fields | None, items: str, name: str) -> dict[str | None, Fields]:
+    """Items shift position, and may lack a value."""
+    return {item.text(name): item for item in parent.children(items, 50)} if parent else {}
+
+
+def _shillings(fields: Fields | None, name: str) -> int | None:
+    amount = fields and fields.value(name)
+    try:
+        return None if amount is None else to_minor(amount, "KES")
+    except UnusableError as error:
+        raise UnusableError(f"Amount: {error}") from None

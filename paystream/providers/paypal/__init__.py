@@ -1,0 +1,1 @@
+"""PayPal: checkout, signed webhooks, and the payment module's operations."""

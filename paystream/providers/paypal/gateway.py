@@ -1,0 +1,163 @@
+"""PayPal as a gateway of the payment module.
+
+It has no stored instruments. Money comes in on a PayPal order that the buyer has approved,
+`paypal-order-<id>`, and goes out to an address, `paypal-email-<address>`. Every call carries the
+transaction's id, so an unknown one is settled by making it again.
+"""
+
+import re
+from typing import Any
+
+from paystream.db.database import Session
+from paystream.effects.model import Effect, Outcome, Unavailable, Unknown
+from paystream.effects.replies import Reply, turned_away
+from paystream.errors import PaystreamError, RefusedError
+from paystream.payments.gateway import Gateway, Instrument, Order, Pending, failure, success
+from paystream.providers.paypal.client import (
+    AUTHORIZATIONS,
+    CAPTURES,
+    ORDERS,
+    PAYOUTS,
+    REFUNDS,
+    PayPalClient,
+    issue_in,
+    money,
+    money_in,
+)
+from paystream.shop.gateway import at, text_at
+
+_INSTRUMENT = re.compile(r"paypal-(order-[A-Za-z0-9]+|email-[^@\s]+@[^@\s]+)")
+_SUCCESSES = (
+    "COMPLETED",
+    "CREATED",
+    "CAPTURED",
+    "PARTIALLY_CAPTURED",
+    "PARTIALLY_REFUNDED",
+    "SUCCESS",
+)
+_FAILURES = ("DECLINED", "FAILED", "DENIED", "CANCELLED", "CANCELED", "RETURNED", "BLOCKED")
+_NO_REFERENCE = failure("PayPal's reference for the earlier transaction is not known")
+
+
+class PayPalGateway(Gateway):
+    name = "paypal"
+
+    def __init__(self, client: PayPalClient) -> None:
+        self._client = client
+
+    async def instruments(self, session: Session, owner: str) -> list[Instrument]:
+        return []
+
+    def takes_unstored(self, instrument_id: str) -> bool:
+        return _INSTRUMENT.fullmatch(instrument_id) is not None
+
+    async def authorize(self, order: Order) -> Outcome:
+        return await self._on_approved_order(order, "capture", "captures", CAPTURES)
+
+    async def preauthorize(self, order: Order) -> Outcome:
+        return await self._on_approved_order(order, "authorize", "authorizations", AUTHORIZATIONS)
+
+    async def capture(self, order: Order) -> Outcome:
+        return await self._follow(order, AUTHORIZATIONS, "capture", CAPTURES, final_capture=True)
+
+    async def refund(self, order: Order) -> Outcome:
+        return await self._follow(order, CAPTURES, "refund", REFUNDS)
+
+    async def reverse(self, order: Order) -> Outcome:
+        if not (held := order.parent and order.parent.reference):
+            return _NO_REFERENCE
+        reply = await self._client.post(AUTHORIZATIONS, held, "void", order.transaction.id, {})
+        is_free = issue_in(reply) in ("PREVIOUSLY_VOIDED", "AUTHORIZATION_EXPIRED")
+        return success(held) if reply.is_success or is_free else _trouble(reply)
+
+    async def credit(self, order: Order) -> Outcome:
+        it = order.transaction
+        kind, _, address = it.instrument.removeprefix("paypal-").partition("-")
+        if kind != "email" or not (amount := _amount(order)):
+            return failure("a payout needs paypal-email-<address>, and an amount that PayPal takes")
+        item = {"recipient_type": "EMAIL", "receiver": address, "sender_item_id": it.id}
+        paid = {"amount": {"currency": amount["currency_code"], "value": amount["value"]}}
+        batch = {"sender_batch_header": {"sender_batch_id": it.id}, "items": [item | paid]}
+        reply = await self._client.post(PAYOUTS, None, "", it.id, batch)
+        # A batch id that was used before is refused, with a link to the original.
+        link = text_at(reply.json(), "details", 0, "link", 0, "href") or ""
+        batch_id = (
+            text_at(reply.json(), "batch_header", "payout_batch_id") or link.rpartition("/")[2]
+        )
+        if not batch_id:
+            return _trouble(reply)
+        record = await self._read_back(PAYOUTS, batch_id)
+        whole = text_at(record, "batch_header", "batch_status")
+        own = text_at(record, "items", 0, "transaction_status")
+        return _by_status(whole if whole in _FAILURES else own, batch_id)
+
+    async def look_up(self, order: Order, effect: Effect) -> Outcome:
+        outcome: Outcome = await getattr(self, order.transaction.operation)(order)
+        verdict = getattr(outcome, "details", None)
+        if verdict and not verdict.is_success and not verdict.reference:
+            # A refusal now may only mean that the first call worked, and its id has expired.
+            return Unknown(f"the call got no answer, and then: {verdict.reason}", needs_person=True)
+        return outcome
+
+    async def _on_approved_order(
+        self, order: Order, action: str, results: str, collection: str
+    ) -> Outcome:
+        it = order.transaction
+        kind, _, reference = it.instrument.removeprefix("paypal-").partition("-")
+        if kind != "order":
+            return failure(f"{it.operation} needs paypal-order-<id>")
+        reply = await self._client.get(ORDERS, reference)
+        if not reply.is_success:
+            return failure(issue) if (issue := issue_in(reply)) else Unavailable("PayPal is away")
+        unit = at(reply.json(), "purchase_units", 0)
+        if money_in(unit) != (it.amount_minor, it.currency) or at(unit, "custom_id"):
+            return failure("the PayPal order is for another amount, or for a shop order")
+        reply = await self._client.post(ORDERS, reference, action, it.id, {})
+        made = at(reply.json(), "purchase_units", 0, "payments", results, 0)
+        return await self._result(reply, made, collection)
+
+    async def _follow(
+        self, order: Order, collection: str, action: str, results: str, **more: object
+    ) -> Outcome:
+        if not (parent := order.parent and order.parent.reference):
+            return _NO_REFERENCE
+        if not (amount := _amount(order)):
+            return failure("PayPal takes no decimals in this currency")
+        body = {"amount": amount, **more}
+        reply = await self._client.post(collection, parent, action, order.transaction.id, body)
+        return await self._result(reply, reply.json(), results)
+
+    async def _result(self, reply: Reply, made: Any, collection: str) -> Outcome:
+        if not (reply.is_success and (reference := text_at(made, "id"))):
+            return _trouble(reply)
+        if at(made, "status") == "PENDING":  # a replayed answer says so for ever
+            made = await self._read_back(collection, reference)
+        return _by_status(text_at(made, "status"), reference)
+
+    async def _read_back(self, collection: str, reference: str) -> Any:
+        """After the call has gone out, so a failure here must not pass for "not sent"."""
+        try:
+            return (await self._client.get(collection, reference)).json()
+        except PaystreamError:
+            return None
+
+
+def _amount(order: Order) -> dict[str, str] | None:
+    try:
+        return money(order.transaction.amount_minor, order.transaction.currency)
+    except RefusedError:
+        return None
+
+
+def _by_status(status: str | None, reference: str) -> Outcome:
+    if status in _SUCCESSES:
+        return success(reference)
+    if status in _FAILURES:
+        return failure(f"PayPal says {status}", reference)
+    return Pending(f"PayPal says {status or 'nothing yet'}")
+
+
+def _trouble(reply: Reply) -> Outcome:
+    if issue := issue_in(reply):
+        return failure(issue)
+    return turned_away("PayPal", reply) or Unknown(f"PayPal answered {reply.status}")

@@ -1,0 +1,1 @@
+"""What a shop gateway implements. Nothing here knows of orders, stock or finance."""

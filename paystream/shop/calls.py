@@ -1,0 +1,39 @@
+"""What the gateways' calls share."""
+
+from collections.abc import Awaitable, Callable
+
+from paystream.effects.model import NotYet, Unavailable
+from paystream.effects.replies import Reply, turned_away
+from paystream.errors import UnavailableError
+from paystream.shop.gateway import Tokens
+
+
+async def with_token(
+    tokens: Tokens,
+    name: str,
+    fetch: Callable[[], Awaitable[tuple[str, float]]],
+    call: Callable[[dict[str, str]], Awaitable[Reply]],
+    is_expired: Callable[[Reply], bool] = lambda reply: reply.status == 401,
+) -> Reply:
+    """Make a call with a bearer token. If the token is refused, renew it once and call again."""
+    token = await tokens.get(name, fetch)
+    reply = await call({"Authorization": f"Bearer {token}"})
+    if is_expired(reply):
+        reply = await call({"Authorization": f"Bearer {await tokens.get(name, fetch, token)}"})
+    if is_expired(reply):
+        raise UnavailableError(f"{name} refused a new access token")
+    return reply
+
+
+def checked_token(name: str, reply: Reply, token: str | None, seconds: object) -> tuple[str, float]:
+    if not (token and reply.is_success and str(seconds).isdecimal() and int(str(seconds)) > 1):
+        raise UnavailableError(f"{name} gave no access token (HTTP {reply.status})")
+    return token, min(float(str(seconds)), 86_400)
+
+
+def undecided(name: str, reply: Reply) -> Unavailable | NotYet:
+    """For a question, where any answer but a clear one only means asking again."""
+    if reply.status in (400, 404, 422):  # about this question, so it must not open the breaker
+        return NotYet(f"{name} answered {reply.status}")
+    said = Unavailable(f"{name} answered {reply.status}", reply.retry_after)
+    return turned_away(name, reply) or said

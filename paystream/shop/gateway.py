@@ -1,0 +1,156 @@
+"""The interface of a shop gateway. `docs/adding-a-gateway.md` walks through it."""
+
+from collections.abc import Awaitable, Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, ClassVar, Literal, Protocol
+
+from paystream.effects.model import Done, Outcome, Unknown
+from paystream.effects.replies import excerpt
+from paystream.http import HttpClient
+from paystream.settings import Settings
+from paystream.shop.finding import Finding
+from paystream.webhooks.source import Source, with_url_secret
+from schemas.events import GatewayNotice
+
+ROUTES = "/a2/commerce/payment"
+
+
+@dataclass(frozen=True)
+class Attempt:
+    """One try at paying, as far as we know it."""
+
+    id: str
+    order_id: str
+    amount_minor: int
+    currency: str
+    attempt_ref: str | None = None
+    provider_ref: str | None = None
+    receipt: str | None = None
+    gross_minor: int | None = None
+    refunded_minor: int = 0
+    refund: "Refund | None" = None
+    """The refund that we have asked for, while it is open."""
+
+
+@dataclass(frozen=True)
+class Refund:
+    id: str
+    amount_minor: int
+    total_minor: int
+    """The refunded sum once this one is done."""
+    reference: str | None = None
+
+
+@dataclass(frozen=True)
+class Opened:
+    attempt_ref: str | None
+    next_step: Mapping[str, str] = field(default_factory=dict)
+    """What the buyer's browser needs, such as a `redirect_url`."""
+
+
+@dataclass(frozen=True)
+class Accepted:
+    """The gateway will decide on the refund later, and tell us."""
+
+    reference: str | None = None
+
+
+@dataclass(frozen=True)
+class Declined:
+    """The gateway said no to opening an attempt, or to a refund. That is final."""
+
+    reason: str
+
+
+def found(finding: Finding) -> Done:
+    return Done(finding.status, finding)
+
+
+def declined(reason: object) -> Done:
+    said = excerpt(str(reason))
+    return Done(f"declined: {said}", Declined(said))
+
+
+class Tokens(Protocol):
+    async def get(
+        self, name: str, fetch: Callable[[], Awaitable[tuple[str, float]]], stale: str | None = None
+    ) -> str:
+        """A valid access token other than `stale`. `fetch` gives a new one and its seconds."""
+
+
+class ShopGateway:
+    """`open`, `verify` and `refund` run as effects, each gateway with slots of its own.
+
+    Besides the outcomes that each names, any may return Unavailable, or let a CallError escape.
+    """
+
+    name: ClassVar[str]
+    settings_prefix: ClassVar[str | None] = None
+    """It is on if a setting with this prefix is set. With None it is always on."""
+    confirmed_by: ClassVar[Literal["browser", "staff"] | None] = None
+    """Who may call `confirm`. The authority modes apply where it is the browser."""
+    open_is_repeatable: ClassVar[bool] = True
+    """False where opening prompts the buyer, so that one with no answer is never sent again."""
+    calls_per_second: ClassVar[float | None] = None
+
+    def __init__(self, settings: Settings, tokens: Tokens) -> None:
+        self.settings = settings
+        self.tokens = tokens
+        self.http = HttpClient(settings.shop_timeout_seconds)
+
+    @classmethod
+    def sources(cls, settings: Settings) -> Sequence[Source]:
+        """Its `callback` and `webhook` routes, which the ingress serves."""
+        return ()
+
+    def check_open(self, amount_minor: int, currency: str, buyer: Mapping[str, str]) -> None:
+        """Raise RefusedError for what it cannot take. No call is made here."""
+
+    def check_refund(self, attempt: Attempt, amount_minor: int) -> None:
+        """Likewise."""
+
+    async def open(self, attempt: Attempt, buyer: Mapping[str, str]) -> Outcome:
+        """`Done(details=Opened(...))`, or `declined`."""
+        return Done(details=Opened(None))
+
+    async def verify(
+        self, notice: GatewayNotice, known: Attempt | None, collect: Attempt | None
+    ) -> Outcome:
+        """Ask the gateway. It must be safe to repeat.
+
+        Return `found`; NotYet while the gateway is undecided; or a bare Done for something that is
+        not ours. `known` is the attempt that the notice's references match. `collect` is set where
+        money that the buyer has approved may now be taken, if it is that order's and that amount.
+        """
+        raise NotImplementedError
+
+    async def refund(self, attempt: Attempt, refund: Refund) -> Outcome:
+        """`found` with the refund in it, `Done(details=Accepted(...))`, `declined`, or Unknown."""
+        raise NotImplementedError
+
+    async def settle_refund(self, attempt: Attempt, refund: Refund) -> Outcome:
+        """After a refund with no clear answer. Return NotYet only if a resend is harmless."""
+        return Unknown("the refund got no clear answer", needs_person=True)
+
+    def address(self, path: str, secret_setting: str) -> str:
+        """One of our routes as the gateway must call it."""
+        secret = self.settings.secrets(secret_setting)[0]
+        return with_url_secret(self.settings.text("PAYSTREAM_PUBLIC_URL") + path, secret)
+
+    async def close(self) -> None:
+        await self.http.close()
+
+
+def at(value: Any, *path: str | int) -> Any:
+    """What lies at a path in a gateway's JSON, or None."""
+    for step in path:
+        try:
+            value = None if isinstance(value, str) else value[step]
+        except (LookupError, TypeError):
+            return None
+    return value
+
+
+def text_at(value: Any, *path: str | int) -> str | None:
+    found = at(value, *path)
+    return excerpt(str(found), 2000) or None if type(found) in (str, int) else None

@@ -1,0 +1,76 @@
+"""Gateways' access tokens, shared by all workers: at M-Pesa, each new token cancels the last."""
+
+import asyncio
+import time
+from collections import defaultdict
+from collections.abc import Awaitable, Callable
+from contextlib import suppress
+
+from paystream.db.database import Database
+from paystream.errors import CallError, UnavailableError
+from paystream.vault import Vault
+
+_RENEWAL_SECONDS = 15
+_READ = """
+    SELECT sealed, extract(epoch FROM expires_at - now())::float8 AS seconds_left
+    FROM access_tokens WHERE name = %(name)s
+"""
+_CLAIM = """
+    INSERT INTO access_tokens AS t (name, renewing_until)
+    VALUES (%(name)s, now() + make_interval(secs => %(seconds)s))
+    ON CONFLICT (name) DO UPDATE SET renewing_until = excluded.renewing_until
+    WHERE t.sealed IS NOT DISTINCT FROM %(seen)s AND coalesce(t.renewing_until < now(), true)
+    RETURNING true
+"""
+_STORE = """
+    UPDATE access_tokens
+    SET sealed = %(sealed)s, expires_at = now() + make_interval(secs => %(seconds)s),
+        renewing_until = NULL
+    WHERE name = %(name)s
+"""
+
+Fetch = Callable[[], Awaitable[tuple[str, float]]]
+
+
+class SharedTokens:
+    def __init__(self, database: Database, vault: Callable[[], Vault]) -> None:
+        self._database = database
+        self._vault = vault
+        self._cached: dict[str, tuple[str, float]] = {}
+        self._turns: defaultdict[str, asyncio.Lock] = defaultdict(asyncio.Lock)
+
+    async def get(self, name: str, fetch: Fetch, stale: str | None = None) -> str:
+        """Raises only UnavailableError: without a token, the call itself was never sent."""
+        try:
+            async with asyncio.timeout(_RENEWAL_SECONDS), self._turns[name]:
+                while True:
+                    token, good_until = self._cached.get(name, ("", 0.0))
+                    if token != stale and time.monotonic() < good_until:
+                        return token
+                    await self._refresh(name, fetch, stale)
+        except (CallError, TimeoutError) as error:
+            raise UnavailableError(f"no access token for {name}: {error or 'too slow'}") from None
+
+    async def _refresh(self, name: str, fetch: Fetch, stale: str | None) -> None:
+        """Take the shared token; or renew it, if no other worker is doing so."""
+        async with self._database.session() as session:
+            [row] = await session.rows(_READ, name=name) or [{"sealed": None}]
+            if row["sealed"] and row["seconds_left"] > 0:
+                with suppress(UnavailableError):  # sealed with a key that has been dropped
+                    if (token := self._vault().open(row["sealed"]).decode()) != stale:
+                        self._cached[name] = token, time.monotonic() + row["seconds_left"]
+                        return
+            seen = row["sealed"]
+            is_ours = await session.value(_CLAIM, name=name, seen=seen, seconds=_RENEWAL_SECONDS)
+        if not is_ours:
+            await asyncio.sleep(0.05)
+            return
+        sealed, seconds = None, 0.0
+        try:
+            token, seconds = await fetch()
+            if token == stale:
+                raise UnavailableError(f"{name} refuses the token that it issues")
+            sealed = self._vault().seal(token.encode())
+        finally:
+            async with self._database.session() as session:
+                await session.rows(_STORE, name=name, sealed=sealed, seconds=seconds * 0.8)
