@@ -117,12 +117,12 @@ class Joiner:
     async def _write(self, rows: list[Outgoing], others: list[Publication]) -> None:
         offsets = await self._publisher.send([*rows, *map(self._publisher.encode, others)])
         written: defaultdict[tuple[Topic[Any], int], dict[bytes, bytes | None]] = defaultdict(dict)
-        last_offsets = {}
+        written_at: defaultdict[tuple[Topic[Any], int], list[int]] = defaultdict(list)
         for row, offset in zip(rows, offsets, strict=False):
             written[row.topic, row.partition][row.key] = row.value
-            last_offsets[row.topic, row.partition] = offset
+            written_at[row.topic, row.partition].append(offset)
         for (table, partition), values in written.items():
-            self._tables[table].write(partition, values, last_offsets[table, partition])
+            self._tables[table].write(partition, values, written_at[table, partition])
 
     def _read(self, partition: int, table: Topic[Any], key: bytes) -> bytes | None:
         unwritten = self._unwritten.get((table, partition, key))

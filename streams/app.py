@@ -2,6 +2,7 @@
 
 import asyncio
 import ssl
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -9,13 +10,13 @@ import faust
 from faust.app.base import BootStrategy
 from faust.auth import SASLCredentials, SSLCredentials
 
-from paystream.carts.join import CONSUMER
+from paystream.carts.join import CONSUMER, merge_order_rows
 from paystream.errors import SetupError
 from paystream.kafka.config import group_name, topic_name
 from paystream.kafka.publisher import Publisher
 from paystream.kafka.record import Record
 from paystream.settings import Settings
-from schemas.topics import JOIN_SOURCES, JOIN_TABLES, Topic
+from schemas.topics import FLUID_ORDERS, JOIN_SOURCES, JOIN_TABLES, Topic
 from streams.agent import Batch, Joiner
 from streams.consumer import BatchConsumer
 from streams.tables import ROCKSDB_OPTIONS, BatchTable
@@ -76,6 +77,8 @@ def create_app(
         )
         for topic in JOIN_TABLES
     }
+    # Carts need no merge here, because the sink merges every version that was ever written.
+    tables[FLUID_ORDERS].merge = partial(merge_order_rows, publisher.codec)
     joiner = Joiner(tables, publisher, settings.paystream_cart_retention_seconds)
     batches = app.channel()
     app.agent(batches, name="join")(joiner.agent)

@@ -4,7 +4,8 @@ Faust assigns their partitions and restores them from their changelogs. Its own 
 RocksDB first and to Kafka unwatched, so the agent writes both itself, in the other order.
 """
 
-from collections.abc import Iterable, Mapping
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from itertools import islice
 from typing import Any
 
@@ -24,29 +25,57 @@ ROCKSDB_OPTIONS = {
 
 
 class BatchTable(faust.Table[bytes, bytes]):
+    """A worker that has lost a partition can still write to its changelog before it finds out.
+
+    So the changelog may hold writes that this worker never saw, and an old row after a newer one.
+    """
+
+    merge: Callable[[bytes, bytes], bytes] | None = None
+    """Unites a stored row with one that is being restored. Without it, the later one stands."""
+
     def read(self, partition: int, key: bytes) -> bytes | None:
         value: bytes | None = self._database(partition).get(key)
         return value
 
-    def write(self, partition: int, rows: Mapping[bytes, bytes | None], offset: int) -> None:
-        """Store rows that the changelog has acknowledged up to `offset`. None deletes."""
-        batch = WriteBatch(raw_mode=True)
-        for key, value in rows.items():
-            if value is None:
-                batch.delete(key)
-            else:
-                batch.put(key, value)
-        batch.put(Store.offset_key, b"%d" % offset)
-        self._database(partition).write(batch)
+    def write(
+        self, partition: int, rows: Mapping[bytes, bytes | None], offsets: Sequence[int]
+    ) -> None:
+        """Store rows that the changelog has acknowledged at these offsets. None deletes."""
+        # The mark stops before another's write, so that the next recovery reads it.
+        mark = int(self.read(partition, Store.offset_key) or -1)
+        for offset in offsets:
+            mark += offset == mark + 1
+        self._put(partition, rows, mark)
 
     def scan(self, partition: int, after: bytes, limit: int) -> list[tuple[bytes, bytes]]:
         rows = self._database(partition).items(from_key=after + b"\0")
         return list(islice((row for row in rows if row[0] != Store.offset_key), limit))
 
     def apply_changelog_batch(self, batch: Iterable[EventT[Any]]) -> None:
-        # Faust would fail on a foreign record with no key, and never finish the recovery.
-        usable = [e for e in batch if e.message.key and e.message.key != Store.offset_key]
-        super().apply_changelog_batch(usable)
+        restored: defaultdict[int, dict[bytes, bytes | None]] = defaultdict(dict)
+        marks = {}
+        for message in (event.message for event in batch):
+            partition, key, value = message.partition, message.key, message.value
+            rows, marks[partition] = restored[partition], message.offset
+            if not key or key == Store.offset_key:
+                continue  # a foreign record
+            if self.merge and value:
+                stored = rows[key] if key in rows else self.read(partition, key)
+                value = self.merge(stored, value) if stored else value
+            rows[key] = value
+        for partition, rows in restored.items():
+            self._put(partition, rows, marks[partition])
+
+    def _put(self, partition: int, rows: Mapping[bytes, bytes | None], mark: int) -> None:
+        batch = WriteBatch(raw_mode=True)
+        for key, value in rows.items():
+            if value is None:
+                batch.delete(key)
+            else:
+                batch.put(key, value)
+        if mark >= 0:
+            batch.put(Store.offset_key, b"%d" % mark)
+        self._database(partition).write(batch)
 
     def _database(self, partition: int) -> Any:
         store: Any = self.data

@@ -75,6 +75,11 @@ def row_of(event: Any) -> tuple[Topic[Any], str]:
     raise UnusableError("the event has neither a cart token nor an order id")
 
 
+def merge_order_rows(codec: Codec, older: bytes, newer: bytes) -> bytes:
+    parts = [row for value in (older, newer) if (row := _stored(FLUID_ORDERS, value, codec))]
+    return codec.encode(fold_order(parts[0].fluid_order_id, parts)) if parts else newer
+
+
 def _stored(table: Topic[Any], value: bytes | None, codec: Codec) -> Any:
     if value is None:
         return None

@@ -9,15 +9,19 @@ import httpx
 import psycopg
 from confluent_kafka import ConsumerGroupTopicPartitions, TopicPartition
 from confluent_kafka.admin import AdminClient, NewPartitions
+from msgspec.structs import replace
 
 from ops.local.deployment import ROLES, eventually
 from ops.sandbox.bydesign import ByDesign
 from ops.sandbox.server import Fault
-from ops.sandbox.webhooks import line, p2m, synced
+from ops.sandbox.webhooks import checkout, line, p2m, synced
+from paystream.carts.fold import fold_order
 from paystream.kafka.admin import Admin
 from paystream.kafka.config import client_config, group_name, topic_name
 from paystream.settings import load_settings
+from schemas.codec import BUILT_IN
 from schemas.topics import FLUID_ORDERS, MOOLA_CARTS, MOOLA_P2M, READERS
+from tests.support.events import event
 from tests.support.system import (
     caught_up,
     events,
@@ -167,6 +171,21 @@ def test_an_expired_cart_leaves_the_table_and_late_events_are_still_safe(own):
     [conflict] = eventually(lambda: own.cart(finished[0])["reviews"])
     assert "different ByDesign orders" in conflict["reason"]
     assert sorted(s["OrderID"] for s in own.sandbox[ByDesign].saves) == [5, finished[1], half[1]]
+
+
+def test_writes_of_a_partitions_other_owner_are_neither_skipped_nor_undone(own):
+    """A thawed worker writes after its successor has, and then gets the partition back."""
+    own.start("ingress", "streams")
+    token, order = new_cart()
+    waiting = fold_order("F", [event(synced(None, order, id="F"))])
+    for row in (waiting, replace(waiting, events=())):
+        produce(own, FLUID_ORDERS, b"F", BUILT_IN.encode(row))
+    own.send(*(synced(None, 1, id=f"other-{number}") for number in range(8)))
+    eventually(lambda: len(records(own, FLUID_ORDERS)) == 10)
+    own.roles["streams"].stop()
+    own.send(checkout(token, "F"))
+    own.start("streams")
+    eventually(lambda: any(it.bydesign_order_ids for it in events(own, MOOLA_CARTS, token)), 30)
 
 
 def test_a_backlog_pauses_the_consumer_and_sigterm_drains(own):
