@@ -7,7 +7,19 @@ from fastapi.exceptions import RequestValidationError
 from fastapi.responses import JSONResponse
 from starlette.exceptions import HTTPException
 
-from api import billing, carts, checkout, orders, payments, registry, wallets
+from api import (
+    billing,
+    carts,
+    checkout,
+    moola_checkout,
+    orders,
+    payments,
+    registry,
+    tcn,
+    vending,
+    wallets,
+)
+from paystream.checkout.clients import is_on as has_checkout
 from paystream.errors import (
     BusyError,
     NotFoundError,
@@ -31,13 +43,17 @@ _STATUS_BY_ERROR = (
 def create_app(services: Services) -> FastAPI:
     app = FastAPI(title="Paystream", version=version("paystream"), redoc_url=None)
     app.state.services = services
-    _ = services.shop_gateways  # a gateway with half of its settings stops start-up
-    for module in (carts, wallets, payments, orders, checkout, registry):
+    _ = services.shop_gateways, services.vending  # half of a provider's settings stops start-up
+    for module in (tcn, carts, wallets, payments, orders, checkout, vending, registry):
         app.include_router(module.router)
     if services.settings.has_any("CARDCOM_"):
         services.settings.require(*cardcom.SETTINGS, "PAYSTREAM_ENCRYPTION_KEYS")
         app.include_router(billing.router)
         app.include_router(billing.public)
+    if has_checkout(services.settings):
+        services.settings.require("FLUID_CALLBACK_TOKEN", "PAYSTREAM_PUBLIC_URL")
+        _ = services.checkout_clients
+        app.include_router(moola_checkout.router)
 
     @app.exception_handler(RequestValidationError)
     async def invalid(_request: Request, error: RequestValidationError) -> JSONResponse:

@@ -97,12 +97,7 @@ class BoundedRoute(APIRoute):
 
         async def bounded(request: Request) -> Response:
             self.admit(request)
-            body = bytearray()
-            async for chunk in request.stream():
-                body += chunk
-                if len(body) > MAX_BODY_BYTES:
-                    raise HTTPException(413, "the body is over 1 MiB")
-            return await handle(_ParsedRequest(request, bytes(body) or b"{}"))
+            return await handle(_ParsedRequest(request, await read_body(request) or b"{}"))
 
         return bounded
 
@@ -119,6 +114,15 @@ class _ParsedRequest(Request):
         headers.append((b"content-type", b"application/json"))
         super().__init__({**request.scope, "headers": headers})
         self._body, self._json = body, read_json(body)
+
+
+async def read_body(request: Request) -> bytes:
+    body = bytearray()
+    async for chunk in request.stream():
+        body += chunk
+        if len(body) > MAX_BODY_BYTES:
+            raise HTTPException(413, "the body is over 1 MiB")
+    return bytes(body)
 
 
 def guarded_router(tag: str, prefix: str = "") -> APIRouter:

@@ -65,7 +65,7 @@ class Webhooks:
     ) -> tuple[str, Answer]:
         if scope["method"] not in source.methods:
             raise _RefusalError(405, "wrong_method", "use POST", ((b"allow", b"POST"),))
-        secrets = self._secrets[source.secret_setting]
+        secrets = source.keyring() if source.keyring else self._secrets[source.secret_setting]
         if not secrets:
             # Not a 4xx: the provider should keep resending until someone sets the secret.
             cause = f"this route is closed until {source.secret_setting} is set"
@@ -76,8 +76,11 @@ class Webhooks:
             path, body, time.time_ns() // 1000, _charset(headers), scope["query_string"]
         )
         try:
-            if checking := source.verify(secrets, headers, delivery):
-                await checking
+            checked = source.verify(secrets, headers, delivery)
+            if isinstance(checked, tuple):
+                delivery = delivery._replace(signers=checked)
+            elif checked:
+                await checked
         except UnavailableError as error:
             raise _RefusalError(503, "unavailable", str(error), _RETRY_LATER) from None
         except SignatureError as error:

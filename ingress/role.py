@@ -21,8 +21,8 @@ class Ingress(Role):
         settings.require("KAFKA_BOOTSTRAP_SERVERS")
         self._admin = Admin(settings)
         self._publisher: Publisher | None = None
-        for name in dict.fromkeys(source.secret_setting for source in webhook_sources(settings)):
-            if not settings.secrets(name):
+        for name, source in {it.secret_setting: it for it in webhook_sources(settings)}.items():
+            if not (source.keyring() if source.keyring else settings.secrets(name)):
                 log.warning(f"{name} is not set, so its routes refuse every webhook")
 
     async def start(self) -> None:

@@ -20,7 +20,11 @@ _PRIVATE_IN_BODIES = (
     "payment_?instrument_?uuid",
     "client_?uuid",
     "(?:from_?account_?|first_?|last_?)?name",
-    "email",
+    "email\\w*",
+    "recipient_?name",
+    "address_?(?:line)?[12]",
+    "(?:shipping|billing)(?:street[12]|city|postalcode)",
+    "zipcode",
     "phone\\w*",
     "postal_?code",
 )

@@ -4,6 +4,7 @@ from functools import cached_property
 from types import TracebackType
 from typing import Self
 
+from paystream.checkout.clients import CheckoutClients
 from paystream.db.database import Database
 from paystream.effects.interfaces import Planner
 from paystream.flows import planners
@@ -18,12 +19,14 @@ from paystream.providers.cardcom.client import CardcomClient
 from paystream.providers.cardcom.gateway import CardcomGateway
 from paystream.providers.catalogue import shop_gateways
 from paystream.providers.funder.client import FunderClient
+from paystream.providers.mercadopago.client import MercadoPagoClient
 from paystream.providers.paypal.checkout import PayPal
 from paystream.providers.paypal.gateway import PayPalGateway
 from paystream.settings import Settings
 from paystream.shop.gateway import ShopGateway
 from paystream.shop.tokens import SharedTokens
 from paystream.vault import Vault
+from paystream.vending.service import Vending
 from schemas.codec import Codec
 
 
@@ -79,6 +82,18 @@ class Services:
         }
 
     @cached_property
+    def checkout_clients(self) -> CheckoutClients:
+        return CheckoutClients(self.settings)
+
+    @cached_property
+    def mercadopago(self) -> MercadoPagoClient:
+        return MercadoPagoClient(self.settings.mercadopago_timeout_seconds)
+
+    @cached_property
+    def vending(self) -> Vending:
+        return Vending(self.settings, self.database)
+
+    @cached_property
     def payments(self) -> Payments:
         gateways: list[Gateway] = []
         if self.settings.has_any("CARDCOM_"):
@@ -92,7 +107,8 @@ class Services:
             self.publisher.close()
         for gateway in vars(self).get("shop_gateways", {}).values():
             await gateway.close()
-        for name in ("bydesign", "cardcom", "funder", "http", "database"):
+        clients = ("bydesign", "cardcom", "funder", "mercadopago", "checkout_clients", "http")
+        for name in (*clients, "database"):
             if name in vars(self):
                 await getattr(self, name).close()
 

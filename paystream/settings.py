@@ -132,6 +132,22 @@ class Settings(BaseSettings):
     fluid_webhook_secret_previous: SecretStr | None = None
     fluid_timestamp_tolerance_seconds: Count = 300
 
+    fluid_api_url: Url | None = None
+    fluid_api_token: SecretStr | None = None
+    fluid_callback_token: SecretStr | None = None
+    fluid_callback_token_previous: SecretStr | None = None
+    fluid_checkout_url: Url | None = None
+    moola_checkout_api_url: Url | None = None
+    moola_checkout_api_code: str | None = None
+    moola_checkout_key_file: FilePath | None = None
+    moola_users_api_url: Url | None = None
+    moola_users_api_code: str | None = None
+    moola_users_key_file: FilePath | None = None
+    moola_users_onboard_path: Annotated[str, Field(pattern="^/")] = "/login/on-board"
+    moola_users_products: Annotated[str, Field(pattern=r"^(\s*\w{3}\s*=\s*[\w-]+\s*,?)*$")] = ""
+    checkout_default_sponsor: str = "1"
+    checkout_timeout_seconds: Seconds = 30
+
     by_design_api_url: Url | None = None
     by_design_integration_username: str | None = None
     by_design_integration_password: SecretStr | None = None
@@ -220,6 +236,21 @@ class Settings(BaseSettings):
     lemonsqueezy_test_mode: bool = False
     lemonsqueezy_webhook_secret: SecretStr | None = None
     lemonsqueezy_webhook_secret_previous: SecretStr | None = None
+
+    mercadopago_api_url: Url = "https://api.mercadopago.com"
+    mercadopago_currency: Annotated[str, Upper, AfterValidator(_currency)] = "ARS"
+    mercadopago_tenants_file: FilePath | None = None
+    mercadopago_timestamp_tolerance_seconds: Count | None = None
+    mercadopago_timeout_seconds: Seconds = 10
+    mercadopago_concurrency: Annotated[int, Field(gt=0, le=1000)] = 32
+    ballbox_mercadopago_access_token: SecretStr | None = None
+    ballbox_mercadopago_webhook_secret: SecretStr | None = None
+    ballbox_mercadopago_webhook_secret_previous: SecretStr | None = None
+    ballbox_mercadopago_external_pos_id: str | None = None
+    vending_qr_seconds: Annotated[int, Field(ge=30, le=86_400)] = 180
+    vending_poll_seconds: Seconds = 5
+    vending_result_seconds: Seconds = 600
+    vending_dispense_by_command: bool = False
 
     payments_workers: Annotated[int, Field(gt=0, le=1000)] = 20
     payments_queue_capacity: Annotated[int, Field(ge=0)] = 1000

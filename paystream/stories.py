@@ -5,10 +5,11 @@ from contextlib import suppress
 from typing import Any
 
 from paystream.billing.story import user_story
-from paystream.carts.story import cart_story
+from paystream.checkout.story import whole_cart_story
 from paystream.errors import NotFoundError, OperatorError
 from paystream.orders.story import order_story
 from paystream.services import Services
+from paystream.vending.story import machine_story, sale_story
 from paystream.wallet.story import payment_story, wallet_story
 
 
@@ -19,11 +20,13 @@ async def find_story(services: Services, reference: str) -> dict[str, Any]:
     found = {}
     async with services.database.session() as session:
         tellers: dict[str, Callable[[str], Awaitable[dict[str, Any]]]] = {
-            "cart": lambda token: cart_story(session, settings, token),
+            "cart": lambda token: whole_cart_story(session, settings, token),
             "user": lambda user: user_story(session, user),
             "order": lambda order: order_story(session, order),
             "wallet": lambda wallet: wallet_story(session, wallet),
             "payment": lambda payment: payment_story(session, payment),
+            "sale": lambda sale: sale_story(session, sale),
+            "machine": lambda machine: machine_story(session, machine),
         }
         prefix, _, rest = reference.partition(":")
         if prefix in tellers and rest:

@@ -180,6 +180,12 @@ class OrderEvent(Event, frozen=True, kw_only=True):
     occurred_at: Micros
 
 
+class MercadoPagoNotice(Inbound, frozen=True, kw_only=True):
+    order_id: Id
+    signed_by: tuple[Id, ...]
+    claimed_status: Id | None = None
+
+
 class DeadLetter(Event, frozen=True, kw_only=True):
     id: Id
     consumer: Id

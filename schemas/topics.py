@@ -13,6 +13,7 @@ from schemas.events import (
     FluidEvent,
     FluidOrder,
     GatewayNotice,
+    MercadoPagoNotice,
     MoolaCard,
     MoolaPayment,
     OrderEvent,
@@ -54,6 +55,7 @@ BILLING_EVENTS = Topic("billing.events", BillingEvent)
 TRANSACTIONS = Topic("payments.transactions", TransactionChanged)
 SHOP_NOTICES = Topic("shop.notifications", GatewayNotice)
 ORDER_EVENTS = Topic("orders.events", OrderEvent)
+MERCADOPAGO_NOTICES = Topic("mercadopago.notifications", MercadoPagoNotice)
 UNHANDLED = Topic("webhooks.unhandled", UnhandledWebhook)
 
 DEAD_LETTERS = {
@@ -68,6 +70,8 @@ DEAD_LETTERS = {
         "wallet-credit",
         "shop",
         "orders",
+        "vending",
+        "checkout",
         "dead-letters",
     )
 }
@@ -95,6 +99,7 @@ READERS: dict[str, tuple[Topic[Any], ...]] = {
     "wallet-credit": (PAYMENT_EVENTS,),
     "shop": (SHOP_NOTICES,),
     "orders": (ORDER_EVENTS,),
+    "vending": (MERCADOPAGO_NOTICES,),
     "dead-letters": tuple(DEAD_LETTERS.values()),
 }
 """What each consumer group reads."""

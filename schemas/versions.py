@@ -45,6 +45,7 @@ VERSIONS = (
     SchemaVersion(2_000_001_101, "TransactionChanged", 1),
     SchemaVersion(2_000_001_201, "GatewayNotice", 1),
     SchemaVersion(2_000_001_301, "OrderEvent", 1),
+    SchemaVersion(2_000_001_401, "MercadoPagoNotice", 1),
 )
 BY_ID = {version.id: version for version in VERSIONS}
 

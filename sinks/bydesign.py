@@ -3,10 +3,11 @@
 from collections.abc import Sequence
 from typing import Any
 
-from paystream.carts.store import CartPlanner, keep_unlinked_orders
+from paystream.carts.store import keep_unlinked_orders
 from paystream.db.database import Session
 from paystream.effects.interfaces import Receiver
 from paystream.effects.model import Effect, Outcome, Unknown
+from paystream.flows import cart_planner
 from paystream.kafka.record import Record
 from paystream.providers.bydesign import replies
 from paystream.providers.bydesign.client import ByDesignClient
@@ -19,7 +20,7 @@ from sinks.wiring import Part, retry_policy
 
 class CartWriter:
     def __init__(self, settings: Settings) -> None:
-        self._planner = CartPlanner(settings)
+        self._planner = cart_planner(settings)
 
     async def __call__(self, session: Session, decoded: Sequence[tuple[Record, Any]]) -> None:
         carts = [(event, record.position) for record, event in decoded if isinstance(event, Cart)]

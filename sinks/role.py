@@ -22,7 +22,7 @@ from paystream.settings import Settings
 from paystream.status import backlog, consumer_lag
 from paystream.waiting import repeat, wait_for_event
 from schemas.topics import READERS, TOPICS
-from sinks import bydesign, cardcom, funder, orders, shop, wallet
+from sinks import bydesign, cardcom, checkout, funder, orders, shop, vending, wallet
 from sinks.consumer import Sink, SinkConsumer
 from sinks.wiring import Part
 
@@ -39,8 +39,9 @@ def parts_of(services: Services) -> list[Part]:
             parts.append(make(services))
         else:
             log.warning(f"{prefix}API_URL is not set, so that sink is off")
-    always_on = (part for flow in (wallet, shop, orders) for part in flow.parts(services))
-    return [*parts, *always_on, Part(INDEXER, index_letters)]
+    for flow in (wallet, shop, orders, vending, checkout):
+        parts += flow.parts(services)
+    return [*parts, Part(INDEXER, index_letters)]
 
 
 def runner_for(

@@ -10,7 +10,7 @@ from typing import Annotated
 import psutil
 import typer
 
-from ops.bench import billing, end_to_end, ingress, join, wallet
+from ops.bench import billing, end_to_end, ingress, join, vending, wallet
 from ops.bench.bench import Bench
 from ops.cli.serve import interrupt_on_sigterm
 from ops.local import kafka_jars
@@ -27,6 +27,7 @@ _MEASUREMENTS = {
     "billing": billing.a_large_run,
     "connections": wallet.behind_a_slow_gateway,
     "credits": wallet.through_one_clearing_account,
+    "polls": vending.paid_polls,
 }
 _AT_LEAST = {
     "end_to_end_vs_job_queue": 3,
@@ -43,6 +44,7 @@ _AT_MOST = {
     "memory_at_10x": 1.3,
     "billing_memory_vs_list": 1.1,
     "wallet_connections": 8,
+    "paid_poll_at_10x": 1.3,
 }
 
 

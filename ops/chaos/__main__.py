@@ -11,14 +11,16 @@ import typer
 
 from ops.chaos.billing import Billing
 from ops.chaos.carts import Carts
+from ops.chaos.checkouts import Checkouts
 from ops.chaos.orders import Orders
 from ops.chaos.run import DAMAGE, Plan, Workload, run
+from ops.chaos.vending import Vending
 from ops.chaos.wallets import Wallets
 from ops.cli.serve import interrupt_on_sigterm
 from ops.terminal import heading, notes, print_table
 from paystream.logs import configure_logs
 
-_FULL = ("listing-on", "listing-off", "broken-key-check", "broken-delivery-wait")
+_FULL = ("listing-on", "listing-off", "starting", "broken-key-check", "broken-delivery-wait")
 _MUST_REPORT = {"key-check": "repeated", "delivery-wait": "lost"}
 
 
@@ -37,7 +39,15 @@ def _plan(name: str, seed: int) -> Plan:
             is_full=True,
             listing=False,
         ),
-        "short": lambda: Plan(name, seed, 60, [*_workloads(1000, seed), Orders(100, seed)]),
+        "starting": lambda: Plan(
+            name, seed + 2, 180, [Vending(1000, seed), Checkouts(500, seed)], is_full=True
+        ),
+        "short": lambda: Plan(
+            name,
+            seed,
+            60,
+            [*_workloads(1000, seed), Orders(100, seed), Vending(60, seed), Checkouts(30, seed)],
+        ),
         "broken-key-check": lambda: Plan(
             name,
             seed,

@@ -91,7 +91,9 @@ class Carts:
             acknowledged={w for s in self.scripts for stage in s.stages for w in stage}
             & sender.acknowledged,
             bodies_in_kafka={event.raw_body for event in events_on(running, inbound)},
-            saves=bydesign.saves,
+            saves=[
+                it for it in bydesign.saves if ":checkout-" not in it["ProcessorSpecificDetail1"]
+            ],
             posted=bydesign.posted,
             announced={
                 event.payment_id

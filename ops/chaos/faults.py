@@ -198,6 +198,7 @@ STRIKES = (
             "wallet-credit",
             "shop",
             "orders",
+            "vending",
         )
     ),
 )

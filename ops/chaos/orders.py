@@ -118,7 +118,7 @@ class Orders:
     def act_as_operator(self, running: Deployment) -> None:
         """Settle each unknown from the gateway's records, and approve the refunds at Pesapal."""
         sandbox = running.sandbox
-        sandbox.notify(running.url_of("ingress"))
+        sandbox.notify(running.url_of("ingress"), running.settings)
         refunded = self._refunds_at_gateways(sandbox)
         order_of = {
             f"{b.gateway}:{self._references.get(b.order_id)}": b.order_id for b in self._buyers

@@ -37,6 +37,7 @@ _SETTINGS = {
     "CARDCOM_RESEND_WAIT_SECONDS": "3",
     "CARDCOM_CALLS_PER_SECOND": "25",  # so that billing lasts long enough to meet the faults
     "SHOP_SWEEP_SECONDS": "15",
+    "VENDING_POLL_SECONDS": "3",
     "KAFKA_SESSION_TIMEOUT_SECONDS": "6",
 }
 _REST_SECONDS = 600

@@ -52,6 +52,13 @@ class Sender:
             0
         ]
 
+    async def call_api(self, path: str, body: bytes, headers: Mapping[str, str] = {}) -> Any:
+        """As a machine or a provider does, without our token."""
+        return await self._insist("api", "POST", path, body, lambda: headers, below=429)
+
+    async def visit(self, path: str) -> None:
+        await self._insist("api", "GET", path, None, dict, below=429)
+
     async def register_card(self, cardcom: Cardcom, user: str) -> str:
         """Returns the token once Paystream has the card. One page in ten never calls back."""
         opened = await self.ask("POST", "/api/payments/init", {"userId": user, "amount": 10})
@@ -92,7 +99,8 @@ class Sender:
                         method, url, data=body, headers=headers(), allow_redirects=False
                     ) as it:
                         if it.status < below:
-                            return await it.json(content_type=None)
+                            is_page = it.content_type == "text/html"
+                            return None if is_page else await it.json(content_type=None)
                 self.resends += 1
                 await asyncio.sleep(self._random.uniform(0.2, min(tries, 6)))
         raise TimeoutError(f"{path} was never answered")

@@ -54,6 +54,9 @@ def resolve(
         typer.Option("--done/--not-done", help="What you found. If not done, it is sent again."),
     ],
     reason: Reason,
+    made: Annotated[
+        str | None, typer.Option("--result", help="The receiver's id for what it made.")
+    ] = None,
     by: Actor = None,
     data_dir: DataDir = None,
     as_json: AsJson = False,
@@ -64,7 +67,12 @@ def resolve(
     async def run(services: "Services") -> dict[str, str]:
         async with services.database.transaction() as session:
             effect = await operator.resolve(
-                session, services.planners, key, happened=happened, decision=decision(by, reason)
+                session,
+                services.planners,
+                key,
+                happened=happened,
+                decision=decision(by, reason),
+                result=made,
             )
         return {"key": key, "state": effect.state}
 

@@ -5,14 +5,18 @@ from contextlib import ExitStack
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-from ops.demo import billing, carts, shop, wallet
+from ops.demo import billing, carts, shop, starting, wallet
 from ops.local.deployment import ROLES, deployment
 from ops.local.infra import isolated, running_infra
 from ops.local.kafka import InMemoryKafka
 from ops.terminal import heading, notes, output
 
-_SCENES = (carts.play, billing.play, wallet.play, shop.play)
-_HURRIED = {"PAYSTREAM_RETRY_BASE_SECONDS": "0.1", "PAYSTREAM_CARD_WAIT_SECONDS": "10"}
+_SCENES = (carts.play, billing.play, wallet.play, shop.play, starting.vending, starting.checkout)
+_HURRIED = {
+    "VENDING_POLL_SECONDS": "1",
+    "PAYSTREAM_RETRY_BASE_SECONDS": "0.1",
+    "PAYSTREAM_CARD_WAIT_SECONDS": "10",
+}
 
 
 def run_demo(given: Mapping[str, str]) -> bool:

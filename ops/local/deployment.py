@@ -16,6 +16,8 @@ from ops.local.roles import COMMAND, RoleProcess, child_environment, stop_all
 from ops.sandbox.cardcom import Cardcom
 from ops.sandbox.gateway import ROUTES, reference_in
 from ops.sandbox.host import Sandbox, running_sandbox
+from ops.sandbox.machine import Machine
+from ops.sandbox.mercadopago import BALLBOX, owned_by
 from ops.sandbox.webhooks import Webhook
 from paystream.ids import new_id
 from paystream.migrate import migrate
@@ -101,6 +103,19 @@ class Deployment:
         """Empty until the sink has heard of it."""
         response = self.api("GET", f"/v1/carts/{token}")
         return {} if response.status_code == 404 else dict(response.raise_for_status().json())
+
+    def call_back(self, request: Webhook) -> dict[str, Any]:
+        url = self.url_of("api") + request.path
+        return dict(self.http.post(url, content=request.body, headers=request.headers({})).json())
+
+    def machine(self, name: str, owner: str = BALLBOX) -> Machine:
+        """Register a vending machine, and return its simulation."""
+
+        async def post(path: str, form: bytes) -> dict[str, str]:
+            return dict(self.http.post(self.url_of("api") + path, content=form).json())
+
+        made = self.api("PUT", f"/v1/machines/{name}", json=owned_by(owner)).raise_for_status()
+        return Machine(name, made.json()["tcn_url"], post)
 
     def register_card(self, user: str, monthly_amount: str = "10.00") -> str:
         """Go through Cardcom's page as a user would. Returns the card's token."""

@@ -44,7 +44,7 @@ def run_dev(folder: Path, port: int, given: Mapping[str, str]) -> None:
         listener = stack.enter_context(listen(LOOPBACK, port))
         infra, values = stack.enter_context(_migrated(folder, given))
         sandbox = stack.enter_context(running_sandbox(values, folder / "sandbox"))
-        sandbox.notify(_url_of(listener))
+        sandbox.notify(_url_of(listener), values)
         found_here = {**infra.settings, **sandbox.settings, "PAYSTREAM_URL": _url_of(listener)}
         found_here["PAYSTREAM_PUBLIC_URL"] = values.get("PAYSTREAM_PUBLIC_URL", _url_of(listener))
         values = {"PAYSTREAM_STATE_DIR": str(folder / "state"), **values, **found_here}

@@ -26,6 +26,7 @@ class ByDesign(Provider):
         ("POST", r"/api/order/Order/(\d+)/Post", "post"),
         ("POST", "/api/order/Payment/CreditCard/Save", "look_alike_save"),
         ("GET", "/api/order/Payment", "listing"),
+        ("POST", "/api/users/customer", "customer"),
     )
 
     def __init__(self, port: int, journal: Path | None = None) -> None:
@@ -33,10 +34,11 @@ class ByDesign(Provider):
         self.saves: list[dict[str, Any]] = []
         self.by_order: defaultdict[int, list[dict[str, Any]]] = defaultdict(list)
         self.posted: dict[int, float] = {}
+        self.customers: list[dict[str, Any]] = []
         self.lists_payments = True
 
     def state(self) -> object:
-        return {"saves": self.saves, "posted": list(self.posted)}
+        return {"saves": self.saves, "posted": list(self.posted), "customers": self.customers}
 
     def forget(self) -> None:
         for held in (self.calls, self.saves, self.by_order, self.posted):
@@ -66,6 +68,17 @@ class ByDesign(Provider):
         if not self.lists_payments or not order.isdecimal():
             return Answer(404, "No such route")
         return Answer(200, [_as_listed(save) for save in self.by_order.get(int(order), [])])
+
+    def customer(self, request: Request) -> Answer:
+        if request.headers.get("authorization") != _LOGIN:
+            return Answer(401)
+        sent = request.json()
+        if missing := [name for name in ("FirstName", "Email", "Password") if not sent.get(name)]:
+            return Answer(400, {"Message": f"{missing[0]} is required"})
+        if " " in (sent.get("ShippingPostalCode") or ""):
+            return Answer(500, "An error has occurred.")
+        self.customers.append(sent)
+        return Answer(200, {"CustomerID": 5000 + len(self.customers)})
 
     def _store(self, request: Request, save: dict[str, Any]) -> Answer:
         if request.headers.get("authorization") != _LOGIN:

@@ -1,4 +1,4 @@
-"""What the shop gateways' stand-ins share: the buyer's side, and the notifications that follow."""
+"""What the gateways' stand-ins share: the buyer's side, and the notifications that follow."""
 
 import asyncio
 from collections.abc import Mapping
@@ -20,6 +20,8 @@ class GatewayProvider(Provider):
     would send. Over HTTP they are `POST /buyer/<id>/pay` and so on, which also send it."""
 
     ingress_url: str | None = None
+    secrets: Mapping[str, str] = {}
+    """The settings, for a provider whose webhook secret the user chooses."""
 
     def __init__(self, port: int, journal: Path | None = None) -> None:
         super().__init__(port, journal)
@@ -60,7 +62,9 @@ class GatewayProvider(Provider):
         async with httpx.AsyncClient(base_url=base, trust_env=False) as http:
             for it in webhooks:
                 with suppress(httpx.HTTPError):
-                    await http.request(it.method, it.path, content=it.body, headers=it.headers({}))
+                    await http.request(
+                        it.method, it.path, content=it.body, headers=it.headers(self.secrets)
+                    )
 
 
 def reference_in(opened: Mapping[str, Any], order: Mapping[str, Any]) -> str:

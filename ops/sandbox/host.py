@@ -12,10 +12,13 @@ import uvloop
 from ops.local.process import free_port
 from ops.sandbox.bydesign import ByDesign
 from ops.sandbox.cardcom import Cardcom
+from ops.sandbox.fluid import Fluid
 from ops.sandbox.funder import Funder
 from ops.sandbox.gateway import GatewayProvider
 from ops.sandbox.lemonsqueezy import LemonSqueezy
 from ops.sandbox.mail import Mail
+from ops.sandbox.mercadopago import MercadoPago
+from ops.sandbox.moola import Moola
 from ops.sandbox.mpesa import MPesa
 from ops.sandbox.paypal import PayPal
 from ops.sandbox.pesapal import Pesapal
@@ -33,6 +36,9 @@ PROVIDERS: tuple[type[Provider], ...] = (
     MPesa,
     Pesapal,
     LemonSqueezy,
+    MercadoPago,
+    Moola,
+    Fluid,
     Shop,
     Messages,
     Mail,
@@ -58,11 +64,11 @@ class Sandbox:
             for name, value in provider.settings.items()
         }
 
-    def notify(self, ingress_url: str) -> None:
-        """From now on, the shop gateways send their notifications here."""
+    def notify(self, ingress_url: str, secrets: Mapping[str, str]) -> None:
+        """From now on, the gateways send their notifications here."""
         for provider in self.providers.values():
             if isinstance(provider, GatewayProvider):
-                provider.ingress_url = ingress_url
+                provider.ingress_url, provider.secrets = ingress_url, secrets
 
     def gateway(self, name: str) -> GatewayProvider:
         """By its name in our routes."""

@@ -48,7 +48,7 @@ class PayPal(GatewayProvider):
 
     @property
     def settings(self) -> dict[str, str]:
-        trust = {"PAYPAL_CERT_ORIGINS": self.url, "PAYPAL_CA_FILE": str(signing.authority_file())}
+        trust = {"PAYPAL_CERT_ORIGINS": self.url, "PAYPAL_CA_FILE": signing.authority_file()}
         return super().settings | trust
 
     def state(self) -> object:

@@ -1,16 +1,14 @@
 """Webhooks signed as PayPal signs them, under a certificate authority of our own."""
 
-import atexit
 from base64 import b64encode
 from functools import cache
-from pathlib import Path
-from tempfile import NamedTemporaryFile
 from zlib import crc32
 
 from cryptography.hazmat.primitives import hashes
 from cryptography.hazmat.primitives.asymmetric import padding
 
 from ops.sandbox.certificates import Identity, issue
+from ops.sandbox.files import file_holding
 from ops.sandbox.gateway import ROUTES
 from ops.sandbox.webhooks import Webhook
 
@@ -28,12 +26,8 @@ def signer() -> Identity:
     return issue("messageverificationcerts.sandbox.paypal.com", authority())
 
 
-@cache
-def authority_file() -> Path:
-    with NamedTemporaryFile(prefix="paystream-ca-", suffix=".pem", delete=False) as file:
-        file.write(authority().certificate_pem)
-    atexit.register(Path(file.name).unlink, missing_ok=True)
-    return Path(file.name)
+def authority_file() -> str:
+    return file_holding(authority().certificate_pem)
 
 
 def signed(

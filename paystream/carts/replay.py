@@ -23,6 +23,7 @@ from paystream.effects.book import Entry
 from paystream.effects.model import Decision
 from paystream.effects.store import add_journal_entries
 from paystream.errors import OperatorError
+from paystream.flows import cart_planner
 from paystream.kafka.reader import Start, read_log
 from paystream.kafka.record import Record
 from paystream.services import Services
@@ -121,7 +122,7 @@ async def _hand_on(
         )
 
     async def write(session: Session) -> None:
-        planner = CartPlanner(services.settings)
+        planner = cart_planner(services.settings)
         await planner.receive(session, [(cart, None) for cart in carts], replan=True)
         await keep_unlinked_orders(session, orders)
 

@@ -5,7 +5,7 @@ cart after the stream table let it go, and a write from a stream worker that had
 partition are all harmless.
 """
 
-from collections.abc import AsyncIterator, Collection, Iterable, Sequence
+from collections.abc import AsyncIterator, Awaitable, Callable, Collection, Iterable, Sequence
 from contextlib import asynccontextmanager
 from dataclasses import dataclass, field
 
@@ -47,6 +47,10 @@ _WRITE_ORDERS = """
 """
 
 
+Follower = Callable[[Session, list[str]], Awaitable[None]]
+"""Hears which carts have changed, in the same transaction."""
+
+
 @dataclass
 class CartRow:
     cart: Cart
@@ -60,7 +64,8 @@ class CartRow:
 class CartPlanner:
     allows_cancelling = False
 
-    def __init__(self, settings: Settings) -> None:
+    def __init__(self, settings: Settings, follower: Follower | None = None) -> None:
+        self._follower = follower
         self._rules = Rules(
             settings.paystream_card_wait_seconds, settings.by_design_credit_card_account_id
         )
@@ -84,6 +89,8 @@ class CartPlanner:
         known = [entity_of(row.cart.cart_token) for row in changed if not row.is_new]
         book = await load_book(session, known)
         await self._plan_and_save(session, changed, book)
+        if self._follower and changed:
+            await self._follower(session, [row.cart.cart_token for row in changed])
 
     async def preview(
         self, session: Session, carts: Sequence[Cart]

@@ -52,15 +52,26 @@ async def count_open_effects(session: Session) -> list[dict[str, Any]]:
 
 
 async def resolve(
-    session: Session, planners: Planners, key: str, *, happened: bool, decision: Decision
+    session: Session,
+    planners: Planners,
+    key: str,
+    *,
+    happened: bool,
+    decision: Decision,
+    result: str | None = None,
 ) -> Effect:
-    """Settle an unknown. If it did not happen, it is sent again under the same key."""
+    """Settle an unknown. If it did not happen, it is sent again under the same key.
+
+    `result` is the receiver's id for what it made, for a flow whose next call needs it.
+    """
+    if result is not None and not (happened and result.isprintable() and 0 < len(result) <= 200):
+        raise OperatorError("a result goes with done, and has 1 to 200 printable characters")
     flow, entity = await _owner(session, "effects", "key", key)
     async with planners[flow].open(session, [entity]) as book:
         effect = book.effects_of(entity)[key]
         if effect.state != "unknown":
             raise OperatorError(f"{key} is {effect.state}; only an unknown outcome can be resolved")
-        book.put(done(effect, None) if happened else afresh(effect))
+        book.put(done(effect, result) if happened else afresh(effect))
         event = "resolved as done" if happened else "resolved as not done"
         book.journal.append(Entry(entity, key, event, decision.reason, decision.actor))
     return book.effects_of(entity)[key]

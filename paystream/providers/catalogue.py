@@ -7,6 +7,8 @@ from paystream.providers import fluid, moola
 from paystream.providers.cardcom import callback as cardcom
 from paystream.providers.cash_on_delivery import CashOnDelivery
 from paystream.providers.lemonsqueezy import LemonSqueezy
+from paystream.providers.mercadopago import owners
+from paystream.providers.mercadopago import webhook as mercadopago
 from paystream.providers.mpesa import MPesa
 from paystream.providers.paypal.checkout import PayPal
 from paystream.providers.pesapal import Pesapal
@@ -50,6 +52,15 @@ def webhook_sources(settings: Settings) -> tuple[Source, ...]:
         *fluid.sources(settings.fluid_timestamp_tolerance_seconds),
         *([cardcom.SOURCE] if settings.has_any("CARDCOM_") else []),
         *(source for it in shop_gateways(settings).values() for source in it.sources(settings)),
+        *([_mercadopago(settings)] if owners.is_on(settings) else []),
+    )
+
+
+def _mercadopago(settings: Settings) -> Source:
+    known = owners.Owners(settings)
+    return mercadopago.source(
+        lambda: {key: owner.webhook_secrets for key, owner in known.all().items()},
+        settings.mercadopago_timestamp_tolerance_seconds,
     )
 
 

@@ -1,6 +1,7 @@
 """Fluid's external-id webhook, and the checkout response that a shop forwards."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from functools import partial
 from typing import Literal
 
@@ -77,6 +78,18 @@ def parse_checkout(delivery: Delivery) -> Publication:
     if order.id("cart_token") not in (None, token):
         raise order.error("cart_token", "it differs from the cart token in the path")
     return _publication("CHECKOUT", stable_id(token, content), token, order, delivery)
+
+
+def confirmation_url(checkout_response: bytes) -> str | None:
+    with suppress(UnusableError):
+        url = (
+            Fields(read_json(checkout_response))
+            .required_child("order")
+            .value("order_confirmation_url")
+        )
+        if isinstance(url, str) and url.startswith(("https://", "http://")) and url.isprintable():
+            return url
+    return None
 
 
 def _event_name(payload: Fields, envelope: Fields) -> str:

@@ -25,7 +25,7 @@ _CREDENTIAL_ENDINGS = re.compile(
 
 
 def read_json(body: bytes, charset: str | None = None) -> Any:
-    text = _read_text(body, charset)
+    text = read_text(body, charset)
     try:
         value = _DECODER.decode(text)
     except RecursionError:
@@ -59,7 +59,7 @@ def blank_values(body: bytes, names: str) -> bytes:
     return text.encode(encoding) if found else body
 
 
-def _read_text(body: bytes, charset: str | None) -> str:
+def read_text(body: bytes, charset: str | None) -> str:
     encoding = json.detect_encoding(body)
     try:
         return body.decode(encoding)

@@ -26,6 +26,8 @@ class Delivery(NamedTuple):
     received_at: int
     charset: str | None = None
     query: bytes = b""
+    signers: tuple[str, ...] = ()
+    """Whose secrets it was signed with, on a route that several accounts share."""
 
     @property
     def kept_body(self) -> bytes:
@@ -43,7 +45,8 @@ class Source:
     """One webhook route.
 
     A path that ends in a slash takes one more segment. `verify(secrets, headers, delivery)`
-    raises SignatureError, and may be async. `parse` runs only after it, and raises UnusableError.
+    raises SignatureError. It may be async, or else return the signers. `parse` runs only after it,
+    and raises UnusableError.
     `sign(secret, body, unix_time)` makes the headers that the provider would send. It is
     None where we cannot sign as the provider does, or its secret is in the address.
     """
@@ -51,13 +54,15 @@ class Source:
     provider: str
     paths: tuple[str, ...]
     secret_setting: str
-    verify: Callable[[Sequence[bytes], Headers, Delivery], Awaitable[None] | None]
+    verify: Callable[[Sequence[bytes], Headers, Delivery], Awaitable[None] | tuple[str, ...] | None]
     parse: Callable[[Delivery], Publication]
     sign: Callable[[bytes, bytes, int], dict[str, str]] | None
     methods: tuple[str, ...] = ("POST",)
     accepted_status: int = 202
     acknowledge: Callable[[Delivery], Answer] | None = None
     """For a provider that expects more than a bare status."""
+    keyring: Callable[[], Sequence[bytes]] | None = None
+    """The present secrets, where the setting does not hold them all."""
     keeps_body: bool = True
     """False where the body is too private even for a dead letter."""
 

@@ -300,7 +300,7 @@ async def test_a_manual_charge_happens_once_for_its_key(rig):
     assert len({it["orderId"] for it in page.json() + rest.json()}) == 3
 
 
-async def test_every_route_but_the_registry_and_the_checkout_is_closed(rig):
+async def test_every_documented_route_but_the_registry_and_the_checkout_is_closed(rig):
     paths = (await rig.api.get("/openapi.json")).json()["paths"]
     closed = [(m, p) for p in paths for m in paths[p] if not p.startswith(("/registry", "/a2"))]
     assert len(closed) > 6

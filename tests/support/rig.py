@@ -14,13 +14,13 @@ from ops.sandbox.cardcom import Cardcom
 from ops.sandbox.funder import Funder
 from ops.sandbox.host import running_sandbox
 from paystream.carts.fold import fold_cart
-from paystream.carts.store import CartPlanner
 from paystream.carts.story import cart_story
 from paystream.db.migrate import migrate_tables
 from paystream.effects import operator, store
 from paystream.effects.model import Decision, Report
 from paystream.effects.runner import wake_those_due
 from paystream.effects.transitions import RetryPolicy
+from paystream.flows import cart_planner
 from paystream.kafka.record import Record
 from paystream.services import Services
 from paystream.settings import load_settings
@@ -103,7 +103,7 @@ class Rig:
 
             async def write(cart=cart):
                 async with self.database.transaction() as session:
-                    await CartPlanner(self.settings).receive(session, [(cart, "moola.carts:1:7")])
+                    await cart_planner(self.settings).receive(session, [(cart, "moola.carts:1:7")])
 
             await until_available(write, lambda: False)
 
@@ -201,10 +201,12 @@ class Rig:
         async with self.database.transaction() as session:
             await operator.decide(session, self.services.planners, review["id"], choice, DECISION)
 
-    async def resolve(self, key, happened):
+    async def resolve(self, key, happened, result=None):
         async with self.database.transaction() as session:
             planners = self.services.planners
-            await operator.resolve(session, planners, key, happened=happened, decision=DECISION)
+            await operator.resolve(
+                session, planners, key, happened=happened, decision=DECISION, result=result
+            )
 
     async def cancel(self, key):
         async with self.database.transaction() as session:

@@ -11,6 +11,9 @@ from msgspec.structs import replace
 
 from ops.local.deployment import ROLES, eventually
 from ops.sandbox.bydesign import ByDesign
+from ops.sandbox.fluid import Fluid, callback
+from ops.sandbox.mercadopago import ACCOUNTS, BALLBOX, signed
+from ops.sandbox.moola import Moola
 from ops.sandbox.server import Fault
 from ops.sandbox.webhooks import checkout, line, p2m, synced
 from paystream.carts.fold import fold_cart
@@ -85,6 +88,10 @@ def test_poison_on_every_topic_becomes_a_dead_letter_and_stock_tools_read_the_re
     wallet = live.act("/v1/wallets", owner=token, currency="ILS")["id"]
     assert live.pay("fundings", wallet_id=wallet, amount_minor=100)["state"] == "Confirmed"
     live.buy(token, "lemonsqueezy")
+    live.send(signed("ORDUNKNOWN", b"{}", ACCOUNTS[BALLBOX].webhook_secret))
+    live.sandbox[Fluid].faults.append(Fault("payment", f"{token}-b", status=422))
+    page = live.call_back(callback(f"{token}-b"))["redirect_url"]
+    live.send(*live.sandbox[Moola].pay(page.split("/")[-2]))
     assert live.post(p2m(token, line("L", "NaN"))).status_code == 400
     reaches(live, token)
 

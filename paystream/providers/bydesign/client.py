@@ -1,8 +1,9 @@
-"""ByDesign's three routes."""
+"""ByDesign's four routes."""
 
 from paystream.effects.replies import Reply
 from paystream.http import HttpClient, basic_auth
 from paystream.settings import Settings
+from paystream.webhooks.body import exact_json
 
 SETTINGS = (
     "BY_DESIGN_API_URL",
@@ -30,6 +31,10 @@ class ByDesignClient:
     async def payments(self, order_id: int) -> Reply:
         path = self._listing_path.replace("{order_id}", str(order_id))
         return await self._http.send("GET", self._base + path)
+
+    async def create_customer(self, customer: object) -> Reply:
+        url = f"{self._base}/api/users/customer"
+        return await self._http.send("POST", url, exact_json(customer))
 
     async def close(self) -> None:
         await self._http.close()

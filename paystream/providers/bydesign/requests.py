@@ -131,8 +131,8 @@ def save_of(cart: Cart, line: PaymentLine, terms: Terms, order_id: int, account_
         "Address1": address.address1,
         "City": address.city,
         "State": address.state,
-        "PostalCode": address.postal_code and "".join(address.postal_code.split()),
-        "Country": _COUNTRIES.get(address.country_code or "", address.country_code),
+        "PostalCode": without_spaces(address.postal_code),
+        "Country": country_name(address.country_code),
     }
     if address.address2:
         body["Address2"] = address.address2
@@ -146,6 +146,15 @@ def save_of(cart: Cart, line: PaymentLine, terms: Terms, order_id: int, account_
 
 def post_request(order_id: int) -> str:
     return f'{{"OrderID":{order_id}}}'
+
+
+def country_name(code: str | None) -> str | None:
+    return _COUNTRIES.get(code or "", code)
+
+
+def without_spaces(postal_code: str | None) -> str | None:
+    """ByDesign answers 500 to one with a space."""
+    return postal_code and "".join(postal_code.split())
 
 
 def _label(line_type: str | None) -> str | None:

@@ -1,0 +1,117 @@
+"""Fluid's `redirect_cart_payment` callback, read."""
+
+from dataclasses import dataclass
+from decimal import Decimal
+
+from paystream.errors import UnusableError
+from paystream.money import to_major, to_minor
+from paystream.webhooks.body import read_json
+from paystream.webhooks.fields import Fields
+
+MAX_ITEMS = 500
+
+_ADDRESS = (
+    "first_name",
+    "last_name",
+    "name",
+    "email",
+    "address1",
+    "address2",
+    "city",
+    "state",
+    "postal_code",
+    "country_code",
+)
+
+
+@dataclass(frozen=True)
+class Item:
+    sku: str | None
+    title: str | None
+    quantity: str
+    price: Decimal
+
+
+@dataclass(frozen=True)
+class Callback:
+    cart_token: str
+    payment_account_id: str
+    currency: str
+    total_minor: int
+    tax_minor: int
+    shipping_minor: int
+    language: str | None
+    recurs: bool
+    email: str
+    ship_to: dict[str, str | None]
+    items: tuple[Item, ...]
+    prefix: str
+    """C for a customer and R for a representative. Only Moola may see it."""
+    external_id: str | None
+    """The buyer's ByDesign id."""
+    sponsor: str | None
+    other_payer: tuple[str, str] | None
+    """The wallet and Moola id of someone who pays for the buyer."""
+
+
+def read_callback(body: bytes) -> Callback:
+    top = Fields(read_json(body))
+    cart = top.required_child("cart")
+    currency = cart.required_id("currency_code").upper()
+    address = _part(cart, "ship_to")
+    ship_to = {name: address.text(name) for name in _ADDRESS}
+    ship_to["state"] = ship_to["state"] or address.text("subdivision_code")
+    ship_to["country_code"] = address.word("country_code")
+    customer_id = _part(top, "customer").id("external_id")
+    metadata = _part(cart, "metadata")
+    wallet, payer_id = metadata.id("payer_wallet_uuid"), metadata.id("external_id")
+    if not (total_minor := _minor(cart, "amount_total", currency)):
+        raise cart.error("amount_total", "it must be above zero")
+    return Callback(
+        cart_token=_path_segment(cart, "cart_token"),
+        payment_account_id=_path_segment(top, "payment_account_id"),
+        currency=currency,
+        total_minor=total_minor,
+        tax_minor=_minor(cart, "tax_total", currency),
+        shipping_minor=_minor(cart, "shipping_total", currency),
+        language=cart.text("language_iso"),
+        recurs=_is_set(cart.value("recurring")),
+        email=cart.required_id("email"),
+        ship_to=ship_to,
+        items=tuple(_item(it, currency) for it in cart.children("items", MAX_ITEMS)),
+        prefix="R" if top.child("user_company") and not customer_id else "C",
+        external_id=customer_id or _part(top, "user_company").id("external_id"),
+        sponsor=_part(top, "attribution").id("external_id"),
+        other_payer=(wallet, payer_id) if wallet and payer_id else None,
+    )
+
+
+def _part(fields: Fields, name: str) -> Fields:
+    return fields.child(name) or Fields({})
+
+
+def _item(fields: Fields, currency: str) -> Item:
+    return Item(
+        sku=_part(fields, "product").text("sku"),
+        title=fields.text("product_title"),
+        quantity=fields.text("quantity") or "1",
+        price=to_major(_minor(fields, "price", currency), currency),
+    )
+
+
+def _minor(fields: Fields, name: str, currency: str) -> int:
+    try:
+        return to_minor(fields.value(name) or 0, currency)
+    except UnusableError as error:
+        raise fields.error(name, error) from None
+
+
+def _path_segment(fields: Fields, name: str) -> str:
+    text = fields.required_id(name)
+    if any(mark in text for mark in "/&") or not text.strip("."):
+        raise fields.error(name, "it cannot be part of an address")
+    return text
+
+
+def _is_set(value: object) -> bool:
+    return value.lower() not in ("false", "0") if isinstance(value, str) else bool(value)

@@ -1,0 +1,117 @@
+"""What should happen next for a checkout. Only Moola's webhooks can say that it is paid."""
+
+from dataclasses import dataclass, field
+from decimal import Decimal
+from typing import Literal
+
+import msgspec
+from msgspec import Struct
+
+from paystream.carts.fold import latest
+from paystream.checkout.requests import fluid_payment
+from paystream.effects.book import Book, Entry
+from paystream.effects.model import Effect
+from paystream.effects.transitions import done
+from paystream.money import to_major
+from schemas.events import Cart
+
+FLOW = "checkout"
+FLUID, MOOLA, BYDESIGN = "fluid", "moola", "bydesign-customers"
+CUSTOMER, ORDER, PAYMENT, COMPLETE = "customer", "order", "payment", "checkout"
+
+_ENTITY = "checkout:"
+
+Stage = Literal["unpaid", "under_review", "completing", "complete"]
+
+
+class Checkout(Struct, frozen=True, kw_only=True):
+    cart_token: str
+    payment_account_id: str
+    total_minor: int
+    currency: str
+    payer: str
+    confirmation_url: str | None = None
+
+
+@dataclass
+class Progress:
+    stage: Stage
+    waiting_for: list[str] = field(default_factory=list)
+
+
+def entity_of(token: str) -> str:
+    return _ENTITY + token
+
+
+def token_in(entity: str) -> str | None:
+    return entity.removeprefix(_ENTITY) if entity.startswith(_ENTITY) else None
+
+
+def key_of(kind: str, token: str) -> str:
+    return f"{FLUID}:{kind}:{token}"
+
+
+def intent(receiver: str, kind: str, fact: str, entity: str, request: object) -> Effect:
+    return Effect(
+        key=f"{receiver}:{kind}:{fact}",
+        flow=FLOW,
+        entity=entity,
+        receiver=receiver,
+        kind=kind,
+        request=msgspec.json.encode(request).decode(),
+    )
+
+
+def paid_towards(checkout: Checkout, cart: Cart) -> Decimal:
+    """A line that names no currency is taken to be in the cart's."""
+    return sum(
+        (
+            to_major(line.amount_minor or 0, line.currency)
+            for line in cart.lines
+            if line.status == "SUCCESS"
+            and (line.currency_assumed or line.currency == checkout.currency)
+        ),
+        Decimal(0),
+    )
+
+
+def plan_checkout(checkout: Checkout, cart: Cart, book: Book) -> Progress:
+    token = checkout.cart_token
+    entity = entity_of(token)
+    effects = book.effects_of(entity)
+    payment, completion = effects.get(key_of(PAYMENT, token)), effects.get(key_of(COMPLETE, token))
+    paid, total = paid_towards(checkout, cart), to_major(checkout.total_minor, checkout.currency)
+    if paid > total:
+        reason = f"cart {token} is for {total} {checkout.currency}, and Moola took {paid}"
+        book.ask(FLOW, entity, ("overpaid", str(paid)), reason, ("noted",))
+
+    if cart.orders or (completion and completion.state == "done"):
+        if completion and completion.state == "unknown":
+            order_id = latest(cart.orders, "fluid_order_id")
+            book.put(done(completion, order_id))
+            book.journal.append(Entry(entity, completion.key, "settled by Fluid's webhook"))
+        _hold_back(book, (payment, completion), "Fluid has the order already")
+        return Progress("complete")
+    if paid < total:
+        _hold_back(book, (payment, completion), "the cart is not paid in full")
+        owed = f"{total - paid} {checkout.currency}"
+        return Progress("unpaid", [f"Moola's webhook to confirm a payment of {owed}"])
+    if cart.kyc_status in ("REVIEW", "DECLINE"):
+        _hold_back(book, (payment, completion), f"KYC is {cart.kyc_status}")
+        return Progress("under_review", ["KYC approval, before the Fluid order is made"])
+
+    if payment is None or payment.state != "done":
+        request = {"account": checkout.payment_account_id, "body": fluid_payment(token)}
+        book.want(intent(FLUID, PAYMENT, token, entity, request))
+    elif payment.result:
+        book.want(intent(FLUID, COMPLETE, token, entity, {"payment_uuid": payment.result}))
+    else:
+        reason = f"Fluid has the payment for cart {token}, but we lack its id: check it out there"
+        book.ask(FLOW, entity, "no uuid", reason, ("noted",))
+    return Progress("completing", ["Fluid's order"])
+
+
+def _hold_back(book: Book, effects: tuple[Effect | None, ...], reason: str) -> None:
+    for effect in effects:
+        if effect and effect.state in ("waiting", "dead"):
+            book.cancel(effect, reason)

@@ -1,0 +1,152 @@
+"""From Fluid's callback to Moola's payment page.
+
+Searches are made at once. Each call that creates something is an effect, which we wait for, so a
+callback that is repeated or cut off takes up where the last one stopped.
+"""
+
+from dataclasses import dataclass
+
+from msgspec.structs import replace
+
+from paystream.checkout import requests
+from paystream.checkout.callback import Callback
+from paystream.checkout.clients import CheckoutClients
+from paystream.checkout.plan import (
+    BYDESIGN,
+    CUSTOMER,
+    FLUID,
+    MOOLA,
+    ORDER,
+    Checkout,
+    entity_of,
+    intent,
+)
+from paystream.checkout.store import CheckoutPlanner, look_at, save_checkout
+from paystream.db.database import Database, Session
+from paystream.effects.model import Effect
+from paystream.effects.store import load_book
+from paystream.effects.transitions import afresh
+from paystream.errors import RefusedError, UnavailableError
+from paystream.ids import stable_id
+from paystream.settings import Settings
+from paystream.waiting import poll
+
+REFUSED = "refused: "
+"""Begins the result of a call that created nothing. The buyer can mend the cart and try again."""
+
+_SAME_PAGE_SECONDS = 600
+_WAIT_SECONDS = 18
+
+
+@dataclass(frozen=True)
+class CheckoutStarter:
+    settings: Settings
+    database: Database
+    clients: CheckoutClients
+
+    async def redirect_url(self, cart: Callback) -> str:
+        """Raises RefusedError with words for the buyer."""
+        token, text = cart.cart_token, self.settings.text
+        back = requests.return_url(text("PAYSTREAM_PUBLIC_URL"), token, cart.payment_account_id)
+        if await self.database.atomically(lambda session: _keep_unless_paid(session, cart)):
+            return f"{back}?status=SUCCESS"
+        payer = await self._payer(cart)
+        urls = back, requests.cancel_url(text("FLUID_CHECKOUT_URL"), token)
+        order = requests.moola_order(cart, self.settings.moola_invoice_prefix, payer, urls)
+        fact = f"{token}:{stable_id(order)[:12]}"
+        return await self._made(intent(MOOLA, ORDER, fact, entity_of(token), order))
+
+    async def _payer(self, cart: Callback) -> tuple[str, str]:
+        """The wallet that pays, and its Moola id."""
+        external_id = cart.external_id
+        wallet = await self.clients.find_wallet(cart.email, _moola_id(cart, external_id))
+        if external_id is None:
+            external_id = await self._external_id(cart, may_create=wallet is None)
+        if cart.other_payer:
+            if await self.clients.find_wallet(cart.email, cart.other_payer[1]) is None:
+                raise RefusedError("Payer account not found")
+            return cart.other_payer
+        moola_id = _moola_id(cart, external_id)
+        if wallet is None and external_id != cart.external_id:
+            wallet = await self.clients.find_wallet(cart.email, moola_id)
+        if wallet is None:
+            customer = requests.moola_customer(cart, moola_id, self._product(cart.currency))
+            wallet = await self._made(intent(MOOLA, CUSTOMER, moola_id, _payer_of(cart), customer))
+        return wallet, moola_id
+
+    async def _external_id(self, cart: Callback, *, may_create: bool) -> str | None:
+        known = await self.clients.find_customer(cart.email)
+        if (external_id := known and known.id("external_id")) or not may_create:
+            return external_id or None
+        entity = _payer_of(cart)
+        fact = entity.partition(":")[2]
+        customer = requests.bydesign_customer(cart, self.settings.checkout_default_sponsor)
+        external_id = await self._made(intent(BYDESIGN, CUSTOMER, fact, entity, customer))
+        if known is None:
+            customer = requests.fluid_customer(cart, external_id)
+            await self._made(intent(FLUID, CUSTOMER, fact, entity, customer))
+        return external_id
+
+    def _product(self, currency: str) -> str | None:
+        pairs = (it.partition("=") for it in self.settings.moola_users_products.split(","))
+        return {code.strip().upper(): uuid.strip() for code, _, uuid in pairs}.get(currency)
+
+    async def _made(self, wanted: Effect) -> str:
+        """Have the call made, unless it has been, and return what it made."""
+        await self.database.atomically(lambda session: _want(session, wanted))
+
+        async def read() -> Effect | None:
+            async with self.database.session() as session:
+                book = await load_book(session, [wanted.entity], lock=False)
+            return book.effects_of(wanted.entity).get(wanted.key)
+
+        effect = await poll(read, lambda it: it is None or it.due_in is None, _WAIT_SECONDS)
+        if effect is None or not effect.result:
+            raise UnavailableError(f"{wanted.key} has no result")
+        if effect.result.startswith(REFUSED):
+            raise RefusedError(effect.result.removeprefix(REFUSED))
+        return effect.result
+
+
+async def _keep_unless_paid(session: Session, cart: Callback) -> bool:
+    """A paid cart gets no second Moola order, unless it has since grown past what was paid."""
+    async with CheckoutPlanner().open(session, [entity_of(cart.cart_token)]):
+        before = await look_at(session, cart.cart_token)
+        if before and before[1].stage in ("completing", "complete"):
+            return True
+        checkout = Checkout(
+            cart_token=cart.cart_token,
+            payment_account_id=cart.payment_account_id,
+            total_minor=cart.total_minor,
+            currency=cart.currency,
+            payer=_payer_of(cart),
+        )
+        await save_checkout(session, checkout)
+        after = await look_at(session, cart.cart_token)
+    return after is not None and after[1].stage != "unpaid"
+
+
+async def _want(session: Session, wanted: Effect) -> None:
+    async with CheckoutPlanner().open(session, [wanted.entity]) as book:
+        known = book.effects_of(wanted.entity).get(wanted.key)
+        if known is None or known.state != "done":
+            book.want(wanted)
+        elif (known.result or "").startswith(REFUSED) or await _is_stale_page(session, known):
+            book.put(replace(afresh(known), request=wanted.request, result=None))
+
+
+async def _is_stale_page(session: Session, effect: Effect) -> bool:
+    sql = (
+        "SELECT updated_at < now() - make_interval(secs => %(age)s) FROM effects WHERE key = %(k)s"
+    )
+    return effect.kind == ORDER and await session.value(sql, age=_SAME_PAGE_SECONDS, k=effect.key)
+
+
+def _payer_of(cart: Callback) -> str:
+    return f"payer:{stable_id(cart.email.lower())[:20]}"
+
+
+def _moola_id(cart: Callback, external_id: str | None) -> str:
+    if not external_id or external_id[0] in "CR":
+        return external_id or ""
+    return cart.prefix + external_id

@@ -1,0 +1,99 @@
+"""Checkouts in PostgreSQL. Lock order: the cart's row, if it is held at all, and then ours."""
+
+from collections.abc import AsyncIterator, Collection
+from contextlib import asynccontextmanager
+
+from msgspec.structs import replace
+
+from paystream.carts.store import load_carts
+from paystream.checkout.plan import (
+    COMPLETE,
+    Checkout,
+    Progress,
+    entity_of,
+    key_of,
+    plan_checkout,
+    token_in,
+)
+from paystream.db.database import Session, as_json
+from paystream.effects.book import Book
+from paystream.effects.store import load_book, lock_entities, save_book
+from paystream.errors import UnusableError
+from paystream.ids import stable_id
+from paystream.providers import fluid
+from paystream.webhooks.source import Delivery
+from schemas.events import Cart, DeadLetter
+
+_FIELDS = ", ".join(Checkout.__struct_fields__)
+_WRITE = f"""
+    INSERT INTO checkouts ({_FIELDS})
+    SELECT {_FIELDS} FROM json_populate_record(NULL::checkouts, %(it)s)
+    ON CONFLICT (cart_token) DO UPDATE
+    SET ({_FIELDS}) = ({", ".join(f"excluded.{name}" for name in Checkout.__struct_fields__)})
+"""
+
+
+class CheckoutPlanner:
+    allows_cancelling = False
+
+    @asynccontextmanager
+    async def open(self, session: Session, entities: Collection[str]) -> AsyncIterator[Book]:
+        await lock_entities(session, entities)
+        book = await load_book(session, entities)
+        yield book
+        for checkout, cart in await _with_carts(session, [token_in(it) or "" for it in entities]):
+            heard = book.heard.get(key_of(COMPLETE, checkout.cart_token))
+            if isinstance(body := getattr(heard, "details", None), bytes):
+                _hand_to_the_join(checkout.cart_token, body, book)
+                url = fluid.confirmation_url(body)
+                await save_checkout(session, replace(checkout, confirmation_url=url))
+            plan_checkout(checkout, cart, book)
+        await save_book(session, book)
+
+    async def follow_carts(self, session: Session, tokens: list[str]) -> None:
+        """In the transaction that changed the carts, so no browser has to be there."""
+        sql = "SELECT cart_token FROM checkouts WHERE cart_token = ANY(%(tokens)s)"
+        if ours := await session.rows(sql, tokens=tokens):
+            async with self.open(session, [entity_of(row["cart_token"]) for row in ours]):
+                pass
+
+
+async def save_checkout(session: Session, checkout: Checkout) -> None:
+    await session.rows(_WRITE, it=as_json(checkout))
+
+
+async def look_at(session: Session, token: str) -> tuple[Checkout, Progress] | None:
+    """It locks nothing and writes nothing."""
+    for checkout, cart in await _with_carts(session, [token] if token.isprintable() else []):
+        book = await load_book(session, [entity_of(token), checkout.payer], lock=False)
+        progress = plan_checkout(checkout, cart, book)
+        progress.waiting_for += book.open_work(entity_of(token)) + book.open_work(checkout.payer)
+        return checkout, progress
+    return None
+
+
+async def _with_carts(session: Session, tokens: list[str]) -> list[tuple[Checkout, Cart]]:
+    sql = f"SELECT {_FIELDS} FROM checkouts WHERE cart_token = ANY(%(tokens)s)"
+    checkouts = await session.structs(Checkout, sql, tokens=tokens)
+    rows = await load_carts(session, [it.cart_token for it in checkouts], lock=False)
+    return [
+        (it, rows[it.cart_token].cart if it.cart_token in rows else Cart(cart_token=it.cart_token))
+        for it in checkouts
+    ]
+
+
+def _hand_to_the_join(token: str, body: bytes, book: Book) -> None:
+    """As if a shop had forwarded it to the ingress."""
+    delivery = Delivery(fluid.CHECKOUT_PATH + token, body, book.now)
+    try:
+        book.publications.append(fluid.parse_checkout(delivery))
+    except UnusableError as error:
+        letter = DeadLetter(
+            id=stable_id(delivery.path, body),
+            consumer="checkout",
+            reason=str(error),
+            received_at=book.now,
+            payload=delivery.kept_body,
+            route=delivery.path,
+        )
+        book.dead_letters.append(letter)

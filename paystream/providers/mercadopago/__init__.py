@@ -1,0 +1,1 @@
+"""Mercado Pago's Orders API, for QR payments."""

@@ -1,0 +1,79 @@
+"""What is sent for an order, and what Mercado Pago's answers say."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from paystream.effects.replies import Reply, excerpt
+from paystream.errors import UnusableError
+from paystream.money import to_major, to_minor
+from paystream.webhooks.fields import Fields
+
+
+@dataclass(frozen=True)
+class QrOrder:
+    id: str
+    status: str
+    """In lower case: created, processed, canceled, expired, refunded, or a word new to us."""
+    reference: str | None
+    amount_minor: int
+    currency: str
+    refunded_minor: int = 0
+    qr_data: str | None = None
+
+    @property
+    def was_paid(self) -> bool:
+        return self.status in ("processed", "refunded")
+
+
+def new_order(
+    reference: str, amount_minor: int, currency: str, pos_id: str, seconds: int, product: str | None
+) -> dict[str, Any]:
+    amount = str(to_major(amount_minor, currency))
+    return {
+        "type": "qr",
+        "external_reference": reference,
+        "total_amount": amount,
+        "description": (product or "Vending machine purchase")[:150],
+        "expiration_time": f"PT{seconds}S" if seconds % 60 else f"PT{seconds // 60}M",
+        # The default mode, static, gives no QR data.
+        "config": {"qr": {"external_pos_id": pos_id, "mode": "dynamic"}},
+        "transactions": {"payments": [{"amount": amount}]},
+    }
+
+
+def read_order(reply: Reply, usual_currency: str) -> QrOrder:
+    """Raises UnusableError if the answer is not an order."""
+    order = Fields(reply.json())
+    currency = order.word("currency") or usual_currency
+    transactions = order.child("transactions") or Fields({})
+    payments = transactions.children("payments", 100)
+    total = order.value("total_amount") or (payments[0].value("amount") if payments else None)
+    status = order.required_id("status").lower()
+    amount_minor = to_minor(total, currency)
+    given_back = sum(
+        to_minor(refund.value("amount"), currency)
+        for refund in transactions.children("refunds", 100)
+        if refund.word("status") == "PROCESSED"
+    )
+    qr_data = (order.child("type_response") or Fields({})).value("qr_data")
+    if qr_data is not None and not (isinstance(qr_data, str) and qr_data.isprintable()):
+        raise UnusableError("qr_data is not text")
+    return QrOrder(
+        id=order.required_id("id"),
+        status=status,
+        reference=order.text("external_reference"),
+        amount_minor=amount_minor,
+        currency=currency,
+        refunded_minor=amount_minor if status == "refunded" else min(given_back, amount_minor),
+        qr_data=qr_data,
+    )
+
+
+def complaint(reply: Reply) -> str:
+    """An error in either of its two shapes."""
+    body = reply.json()
+    body = body if isinstance(body, dict) else {}
+    errors = body.get("errors")
+    first = errors[0] if isinstance(errors, list) and errors else None
+    code = first.get("code") if isinstance(first, dict) else body.get("error")
+    return excerpt(f"Mercado Pago answered {reply.status} {code or ''}", 120)

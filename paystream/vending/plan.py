@@ -1,0 +1,147 @@
+"""What should happen next for a sale. Running it again changes nothing."""
+
+from dataclasses import dataclass
+from datetime import timedelta
+
+from msgspec.structs import replace
+
+from paystream.effects.book import Book
+from paystream.effects.model import Effect
+from paystream.ids import stable_id
+from paystream.providers.mercadopago.orders import QrOrder, new_order
+from paystream.times import to_datetime
+from paystream.vending.model import FLOW, RECEIVER, Sale, follow
+from paystream.webhooks.body import exact_json
+from schemas.events import PaymentEvent, PaymentKind
+from schemas.topics import PAYMENT_EVENTS, Publication
+
+CREATE, WATCH, NOTICE, PLACE, LAST_LOOK, REFUND = (
+    "create",
+    "watch",
+    "notice",
+    "place",
+    "last-look",
+    "refund",
+)
+
+
+@dataclass(frozen=True)
+class Rules:
+    qr_seconds: int
+    poll_seconds: float
+    result_seconds: float
+
+
+@dataclass(frozen=True)
+class NoOrder:
+    """The order could not be opened. Nobody saw a QR code, so nobody can pay."""
+
+    reason: str
+    is_owners_fault: bool = False
+
+
+def key_of(kind: str, sale: Sale) -> str:
+    return f"{RECEIVER}:{kind}:{sale.reference}"
+
+
+def entity_of_order(order_id: str) -> str:
+    """Of the notices about an order that no sale names."""
+    return f"mercadopago-order:{order_id}"
+
+
+def plan_sale(stored: Sale, sale: Sale, book: Book, rules: Rules) -> Sale:
+    """`stored` is the row as it was, and `sale` has the caller's own change."""
+    now = to_datetime(book.now)
+    for key in book.effects_of(sale.entity):
+        details = getattr(book.heard.get(key), "details", None)
+        if isinstance(details, QrOrder):
+            sale = follow(sale, details, now)
+        elif isinstance(details, NoOrder) and sale.is_open and not sale.qr_data:
+            sale = replace(sale, status="FAILED", reason=details.reason)
+            if details.is_owners_fault:
+                reason = f"{sale.owner_key} cannot sell on {sale.machine_id}: {details.reason}"
+                book.ask(FLOW, sale.entity, "owner", reason, ("noted",))
+    if sale.approved_at and not sale.release_until:
+        sale = replace(sale, release_until=now + timedelta(seconds=rules.result_seconds))
+    _announce(stored, sale, book)
+
+    wanted = _calls(sale, book, rules)
+    for effect in list(book.effects_of(sale.entity).values()):
+        if effect.state == "waiting" and effect.kind in (CREATE, WATCH, LAST_LOOK):
+            if effect.kind not in wanted:
+                book.cancel(effect, "the sale has moved on")
+            elif effect.kind == WATCH and sale.cancel_at < stored.cancel_at:
+                book.put(replace(effect, due_in=0.0))
+    for kind, (request, wait) in wanted.items():
+        if key_of(kind, sale) not in book.effects_of(sale.entity):
+            book.want(intent(kind, key_of(kind, sale), sale.entity, request, wait))
+    return sale
+
+
+def intent(kind: str, key: str, entity: str, request: str, wait: float = 0.0) -> Effect:
+    return Effect(
+        key=key,
+        flow=FLOW,
+        entity=entity,
+        receiver=RECEIVER,
+        kind=kind,
+        request=request,
+        due_in=wait,
+    )
+
+
+def _calls(sale: Sale, book: Book, rules: Rules) -> dict[str, tuple[str, float]]:
+    """Each wanted call's request and delay, by its kind."""
+    calls = {}
+    if sale.is_open and not sale.qr_data and sale.pos_id:
+        terms = sale.reference, sale.amount_minor, sale.currency, sale.pos_id
+        body = new_order(*terms, rules.qr_seconds, sale.product_id)
+        calls[CREATE] = (exact_json(body).decode(), 0.0)
+    if sale.is_open and sale.order_id:
+        calls[WATCH] = ("{}", rules.poll_seconds)
+    if sale.status == "APPROVED" and sale.dispense is None:
+        calls[LAST_LOOK] = ("{}", rules.result_seconds)
+    if sale.status != "REFUNDED" and _is_owed_back(sale, book):
+        calls[REFUND] = ("{}", 0.0)
+    return calls
+
+
+def _is_owed_back(sale: Sale, book: Book) -> bool:
+    def operator_says_so(matter: str, reason: str) -> bool:
+        asked = f"{sale.reference}: {reason}"
+        return book.ask(FLOW, sale.entity, matter, asked, ("refund", "keep")).choice == "refund"
+
+    if sale.hold:
+        return operator_says_so("held", f"it is paid, and nothing was dispensed. {sale.hold}")
+    if sale.status != "APPROVED" or sale.dispense == "dispensed":
+        return False
+    if sale.dispense == "failed":
+        return True
+    if sale.dispense == "unknown":
+        return operator_says_so("result", "the machine does not know whether it dispensed")
+    last_look = book.effects_of(sale.entity).get(key_of(LAST_LOOK, sale))
+    if last_look is None or last_look.state != "done":
+        return False
+    told = "was told that it is paid" if sale.released_at else "never asked whether it is paid"
+    return operator_says_so("result", f"no dispense result came; the machine {told}")
+
+
+def _announce(stored: Sale, sale: Sale, book: Book) -> None:
+    def announce(kind: PaymentKind, amount_minor: int, total_minor: int) -> None:
+        event = PaymentEvent(
+            event_id=stable_id(FLOW, sale.reference, kind, total_minor),
+            flow=FLOW,
+            provider=RECEIVER,
+            kind=kind,
+            reference=sale.reference,
+            payment_id=sale.order_id or sale.id,
+            amount_minor=amount_minor,
+            currency=sale.currency,
+            occurred_at=book.now,
+        )
+        book.publications.append(Publication(PAYMENT_EVENTS, sale.reference, event))
+
+    if sale.approved_at and not stored.approved_at:
+        announce("completed", sale.amount_minor, sale.amount_minor)
+    if sale.refunded_minor > stored.refunded_minor:
+        announce("refunded", sale.refunded_minor - stored.refunded_minor, sale.refunded_minor)

@@ -1,0 +1,210 @@
+"""From Fluid's callback to Fluid's order, on PostgreSQL and the sandbox."""
+
+import asyncio
+
+import pytest
+
+from ops.sandbox.fluid import Fluid, callback
+from ops.sandbox.moola import Moola
+from ops.sandbox.server import Fault
+from ops.sandbox.webhooks import line, p2m
+from tests.support.rig import until
+
+BACK = "/checkout/success/c/payment_account/17"
+
+
+class Store:
+    def __init__(self, rig):
+        self.rig = rig
+        self.moola, self.fluid = rig.sandbox[Moola], rig.sandbox[Fluid]
+
+    async def post(self, request, **headers):
+        headers = request.headers({}) | {"Authorization": ""} | headers
+        return await self.rig.api.post(request.path, content=request.body, headers=headers)
+
+    async def start(self, token="c", total="64.50", **more):
+        answer = await self.post(callback(token, total, **more))
+        assert answer.status_code == 200
+        return answer.json()
+
+    async def hear(self, *webhooks):
+        await self.rig.receive(*webhooks)
+        await until(self.rig.is_quiet)
+
+    async def visit(self, path=BACK + "?status=SUCCESS"):
+        return await self.rig.api.get(path, headers={"Authorization": ""})
+
+    async def cart(self):
+        return (await self.rig.api.get("/v1/carts/c")).json()
+
+    @property
+    def made(self):
+        """Fluid's payments and orders."""
+        return len(self.fluid.payments), len(self.fluid.orders)
+
+    @property
+    def payers(self):
+        return [len(it.customers) for it in (self.rig.bydesign, self.fluid, self.moola)]
+
+
+@pytest.fixture
+async def store(rig):
+    async with rig.runner():
+        yield Store(rig)
+
+
+async def test_a_new_payer_is_onboarded_once_and_the_order_has_moolas_fields(store):
+    store.fluid.customers.append({"email": "xpat@example.com", "external_id": "1"})
+    address = {
+        "first_name": "Pat",
+        "last_name": "Ex",
+        "postal_code": "V9R 5G1",
+        "country_code": "ca",
+    }
+    cart = {
+        "email": "pat@example.com",
+        "shipping_total": 5,
+        "recurring": "true",
+        "ship_to": address,
+    }
+    more = {"cart": cart, "attribution": {"external_id": 77}}
+    answers = await asyncio.gather(*(store.start(token, **more) for token in "ccd"))
+    assert answers[0] == answers[1] == {"redirect_url": answers[0]["redirect_url"]}
+    assert (store.payers, len(store.moola.orders)) == ([1, 2, 1], 2)
+
+    [in_bydesign], [in_moola] = store.rig.bydesign.customers, store.moola.customers
+    assert (in_bydesign["RepDID"], in_bydesign["BillingCountry"]) == ("77", "CANADA")
+    assert in_bydesign["Password"] not in str(await store.rig.sql("TABLE effects"))
+    assert (store.fluid.customers[1]["external_id"], in_moola["external_id"]) == ("5001", "C5001")
+    order = store.moola.orders[answers[0]["redirect_url"].split("/")[-2]]
+    assert len(order.pop("orderTime")) == 10
+    assert order.pop("shippingInformation")["recipientName"] == "Pat Ex"
+    assert order == {
+        "invoiceNumber": "NULF-CT:c",
+        "totalAmount": "64.50",
+        "salesTax": "4.50",
+        "exciseTax": "5.00",
+        "currency": "USD",
+        "language": "en",
+        "externalId": "C5001",
+        "loginUuid": "wallet-1",
+        "redirectUrl": f"https://paystream.example{BACK}",
+        "cancelUrl": f"{store.fluid.url}/checkouts/c",
+        "tipAllowed": False,
+        "autoshipRequired": True,
+        "productDetails": [
+            {"productId": "G", "description": "Gel", "quantity": "2", "unitPrice": "30.00"}
+        ],
+    }
+
+
+async def test_a_known_representative_and_another_payer(store):
+    await store.start(user_company={"external_id": 8})
+    assert (store.payers, store.moola.customers[0]["external_id"]) == ([0, 0, 1], "R8")
+    buyer = {"customer": {"external_id": "9"}}
+    for payer, expected in (("R404", "Payer account not found"), ("R8", None)):
+        metadata = {"payer_wallet_uuid": "wallet-1", "external_id": payer}
+        answer = await store.start("d", cart={"metadata": metadata}, **buyer)
+        assert answer.get("error_message") == expected
+    assert (store.payers, store.moola.orders["MO000002"]["externalId"]) == ([0, 0, 1], "R8")
+    assert "exciseTax" not in store.moola.orders["MO000002"]
+
+
+async def test_only_fluid_can_call_back(store):
+    request = callback("c")
+    for header in ("X-Fluid-Callback-Token", "X-Fluid-Signature", "X-Fluid-Timestamp"):
+        assert (await store.post(request, **{header: "1"})).status_code == 401
+    assert store.moola.calls == []
+
+
+async def test_every_failure_is_a_200_with_a_message_and_can_be_tried_again(store):
+    async def message(**more):
+        answer = await store.start(**more)
+        assert answer["redirect_url"] is None
+        return answer["error_message"]
+
+    assert "cart.amount_total: the amount is not" in await message(total="abc")
+    assert "cannot be part of an address" in await message(token="../c")
+    store.moola.faults = [Fault("find", status=500, body={"status": 0}, times=1)]
+    assert ("try again" in await message(), store.payers) == (True, [0, 0, 0])
+    assert await message(cart={"ship_to": {}}) == "FirstName is required"
+    assert await message(cart={"currency_code": "EUR"}) == "A product and a name are required for …"
+    store.moola.faults = [Fault("order", status=200, body={"status": 0, "error": {}}, times=1)]
+    assert await message() == "Moola answered 200"
+    assert ((await store.start())["redirect_url"] is not None, store.payers) == (True, [1, 1, 1])
+
+
+async def test_lost_answers_make_no_second_payer(store):
+    store.fluid.faults = [Fault("add_customer", lose_reply=True)]
+    store.moola.faults = [Fault(route, lose_reply=True, times=1) for route in ("onboard", "order")]
+    assert (await store.start())["redirect_url"].endswith("MO000002/pay")
+    store.rig.bydesign.faults = [Fault("customer", lose_reply=True)]
+    assert [(await store.start("d"))["redirect_url"] for _ in range(2)] == [None, None]
+    assert store.payers == [2, 1, 1]
+    [unknown] = await store.rig.effects("unknown")
+    await store.rig.resolve(unknown["key"], True, "5002")
+    assert ((await store.start("d"))["redirect_url"] is not None, store.payers) == (True, [2, 2, 2])
+
+
+async def test_a_success_address_typed_or_reloaded_makes_no_order_and_one_payment(store):
+    assert (await store.visit()).status_code == 404
+    await store.start()
+    for spelling in (BACK + "?status=SUCCESS", BACK + "&status=SUCCESS"):
+        page = await store.visit(spelling)
+        assert (page.status_code, 'http-equiv="refresh"' in page.text) == (200, True)
+    for other in (BACK, BACK + "&status=FAILED"):
+        assert (await store.visit(other)).headers["location"] == f"{store.fluid.url}/checkouts/c"
+    await store.hear()
+    assert (store.made, (await store.cart())["checkout"]) == ((0, 0), "unpaid")
+
+    await store.hear(*store.moola.pay("MO000001") * 2)  # with no browser there
+    assert store.made == (1, 1)
+    pages = await asyncio.gather(*(store.visit(BACK + "9&status=success") for _ in range(3)))
+    assert {page.headers["location"] for page in pages} == {
+        store.fluid.orders[0]["order_confirmation_url"]
+    }
+    assert store.fluid.calls_to("payment")[0].target.endswith("/17")
+    [response] = await store.rig.outbox("fluid.external-id")
+    assert (response.source, response.cart_token) == ("CHECKOUT", "c")
+
+    assert (await store.start())["redirect_url"].endswith(f"{BACK}?status=SUCCESS")
+    await store.hear(*store.fluid.sync("c"))
+    assert (store.made, len(store.moola.orders), len(store.rig.bydesign.posted)) == ((1, 1), 1, 1)
+
+
+async def test_only_a_whole_payment_counts(store):
+    await store.start(total="10")
+    await store.start(total="100")
+    euros = line("E", "100") | {"currency": "EUR"}
+    unpaid = line("P", "90", "Pending"), line("D", "90", "Declined")
+    await store.hear(*store.moola.pay("MO000001"), p2m("c", euros, *unpaid))
+    assert store.made == (0, 0)
+    assert "a payment of 90.00 USD" in (await store.cart())["waiting_for"][0]
+    await store.hear(p2m("c", line("P", "90"), kyc="REVIEW"))
+    assert (store.made, "being reviewed" in (await store.visit()).text) == ((0, 0), True)
+    await store.hear(p2m("c"))
+    assert (store.made, await store.rig.reviews()) == ((1, 1), [])
+    await store.hear(*store.moola.pay("MO000002"))
+    assert "Moola took 200.00" in (await store.rig.reviews())[0]["reason"]
+
+
+async def test_lost_answers_from_fluid_are_never_resent(store):
+    await store.start()
+    store.fluid.faults = [Fault(route, lose_reply=True) for route in ("payment", "checkout")]
+    await store.hear(*store.moola.pay("MO000001"))
+    assert store.made == (1, 0)
+    assert any("effects resolve" in it for it in (await store.cart())["waiting_for"])
+    await store.rig.resolve("fluid:payment:c", True, "payment-1")
+    await store.hear()
+    assert (store.made, len(await store.rig.effects("unknown"))) == ((1, 1), 1)
+    await store.hear(*store.fluid.sync("c"))
+    assert (store.made, await store.rig.effects("unknown")) == ((1, 1), [])
+    assert "is complete" in (await store.visit()).text
+
+
+async def test_a_refusal_by_fluid_ends_as_a_dead_letter(store):
+    await store.start()
+    store.fluid.faults = [Fault("checkout", status=422)]
+    await store.hear(*store.moola.pay("MO000001"))
+    [letter] = await store.rig.outbox("checkout.dlq")
+    assert (letter.effect_key, store.made) == ("fluid:checkout:c", (1, 0))
