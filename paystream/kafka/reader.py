@@ -1,7 +1,7 @@
 """Reading a stretch of the log without joining a group or moving its offsets."""
 
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Generator, Iterator, Sequence
 from datetime import datetime
 from typing import Any, Literal, NamedTuple
 
@@ -24,17 +24,31 @@ class Committed(NamedTuple):
 
 
 Start = Literal["earliest", "latest"] | int | datetime | Committed
+Stretch = dict[tuple[str, int], range]
+"""Offsets, by topic name and partition."""
 
 
 def read_log(
     settings: Settings, topics: Sequence[Topic[Any]], start: Start, *, follow: bool = False
 ) -> Iterator[Record]:
     """Records from `start` to where the topics end now or, with `follow`, for ever."""
-    admin = Admin(settings)
+    yield from read_stretch(settings, find_stretch(Admin(settings), topics, start), follow=follow)
+
+
+def find_stretch(
+    admin: Admin, topics: Sequence[Topic[Any]], start: Start, until: Start = "latest"
+) -> Stretch:
+    """It stops just before the record at which a stretch from `until` would start."""
     partitions = admin.partitions(topics)
     ends = admin.ends(partitions)
-    starts = _start_offsets(admin, partitions, start, ends)
-    unread = {place for place, end in ends.items() if follow or starts[place] < end}
+    starts, stops = (_start_offsets(admin, partitions, it, ends) for it in (start, until))
+    return {place: range(starts[place], min(stops[place], end)) for place, end in ends.items()}
+
+
+def read_stretch(
+    settings: Settings, stretch: Stretch, *, follow: bool = False
+) -> Generator[Record, None, None]:
+    unread = {place for place, offsets in stretch.items() if follow or offsets}
     if not unread:
         return
     config = consumer_config(settings, "reader") | {
@@ -44,7 +58,7 @@ def read_log(
     }
     consumer = new_client(Consumer, config)
     try:
-        consumer.assign([TopicPartition(*place, starts[place]) for place in unread])
+        consumer.assign([TopicPartition(*place, stretch[place].start) for place in unread])
         heard_at = time.monotonic()
         while unread:
             for message in next_messages(consumer, 1000):
@@ -54,10 +68,11 @@ def read_log(
                         unread.discard(place)
                     continue
                 record = to_record(settings, message)
-                if follow or record.offset < ends[place]:
+                if follow or record.offset < stretch[place].stop:
                     yield record
-                if not follow and record.offset >= ends[place] - 1:
+                if not follow and place in unread and record.offset >= stretch[place].stop - 1:
                     unread.discard(place)
+                    consumer.pause([TopicPartition(*place)])  # much may lie beyond the stretch
                 heard_at = time.monotonic()
             if not follow and time.monotonic() - heard_at > _STALL_SECONDS:
                 raise UnavailableError("Kafka stopped answering before the end of the topic")
