@@ -1,0 +1,1 @@
+"""`payments.events` as a file for analysts."""
