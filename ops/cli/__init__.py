@@ -10,13 +10,24 @@ from typing import Annotated
 
 import typer
 
-from ops.cli import billing, dead_letters, effects, inspect, replay, send, serve, wallet
+from ops.cli import (
+    analytics,
+    billing,
+    dead_letters,
+    doctor,
+    effects,
+    inspect,
+    replay,
+    send,
+    serve,
+    wallet,
+)
 from ops.cli.shared import DATA_DIR_VARIABLE, DataDir
 from ops.terminal import notes, output
 from paystream.errors import PaystreamError, SetupError
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
-for module in (serve, send, inspect, replay):
+for module in (serve, send, inspect, replay, analytics, doctor):
     app.add_typer(module.app)
 app.add_typer(billing.app, name="billing")
 app.add_typer(wallet.app, name="wallet")

@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Callable, Collection, Iterable
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 from confluent_kafka import (
     OFFSET_BEGINNING,
@@ -13,7 +13,7 @@ from confluent_kafka import (
     TopicCollection,
     TopicPartition,
 )
-from confluent_kafka.admin import AdminClient, ClusterMetadata
+from confluent_kafka.admin import AdminClient, ClusterMetadata, ConfigResource, ResourceType
 from confluent_kafka.cimpl import NewTopic
 
 from paystream.errors import SetupError, UnavailableError
@@ -35,6 +35,29 @@ Offsets = dict[tuple[str, int], int]
 
 _TIMEOUT_SECONDS = 5
 _DAY_MS = 86_400_000
+
+
+class TopicState(NamedTuple):
+    """A topic as the cluster has it. The counts are those of its weakest partition."""
+
+    topic: Topic[Any]
+    name: str
+    replicas: int
+    in_sync: int
+    config: dict[str, str]
+
+
+def wanted_replicas(settings: Settings, cluster: ClusterMetadata) -> int:
+    return settings.kafka_replication_factor or min(3, len(cluster.brokers))
+
+
+def wanted_in_sync(replicas: int) -> int:
+    return min(2, replicas)
+
+
+def is_in_memory(cluster: ClusterMetadata) -> bool:
+    """That broker has no controller, and cannot describe topics."""
+    return cluster.controller_id not in cluster.brokers
 
 
 def new_client(kind: Callable[[dict[str, Any]], Client], config: dict[str, Any]) -> Client:
@@ -64,7 +87,7 @@ class Admin:
     def declare_topics(self) -> list[str]:
         """Create the topics that are missing, and return their names."""
         cluster = self.metadata()
-        replicas = self._settings.kafka_replication_factor or min(3, len(cluster.brokers))
+        replicas = wanted_replicas(self._settings, cluster)
         if replicas > len(cluster.brokers):
             raise UnavailableError(  # the others may still be starting
                 f"KAFKA_REPLICATION_FACTOR is {replicas}, but {len(cluster.brokers)} brokers are up"
@@ -91,11 +114,26 @@ class Admin:
             listed = ", ".join(f"{name} has {count}" for name, count in counts.items())
             raise SetupError(f"the join's topics need equal partition counts: {listed}")
 
+    def describe(
+        self, cluster: ClusterMetadata, topics: Iterable[Topic[Any]], timeout: float
+    ) -> list[TopicState]:
+        by_name = {self._name(topic): topic for topic in topics}
+        asked = [ConfigResource(ResourceType.TOPIC, name) for name in by_name]
+        answers = self._client.describe_configs(asked, request_timeout=timeout) if asked else {}
+        states = []
+        for name, resource in zip(by_name, asked, strict=True):
+            partitions = cluster.topics[name].partitions.values()
+            replicas = min((len(it.replicas) for it in partitions), default=0)
+            in_sync = min((len(it.isrs) if it.leader >= 0 else 0 for it in partitions), default=0)
+            config = {key: entry.value for key, entry in _result(answers[resource]).items()}
+            states.append(TopicState(by_name[name], name, replicas, in_sync, config))
+        return states
+
     def topic_id(self, topic: Topic[Any]) -> str:
         """Differs after the topic, or the whole cluster, is made anew."""
         cluster = self.metadata()
-        if cluster.controller_id not in cluster.brokers:
-            return str(cluster.cluster_id)  # the in-memory broker cannot describe topics
+        if is_in_memory(cluster):
+            return str(cluster.cluster_id)
         name = self._name(topic)
         described = self._client.describe_topics(
             TopicCollection([name]), request_timeout=_TIMEOUT_SECONDS
@@ -171,7 +209,7 @@ class Admin:
         days = self._settings.kafka_retention_days
         largest = MAX_DEAD_LETTER_BYTES if topic.record is DeadLetter else MAX_RECORD_BYTES
         config = {
-            "min.insync.replicas": min(2, replicas),
+            "min.insync.replicas": wanted_in_sync(replicas),
             "unclean.leader.election.enable": "false",
             "max.message.bytes": largest,
             "retention.ms": days * _DAY_MS if days else -1,
