@@ -22,6 +22,7 @@ from paystream.shop.gateway import (
     text_at,
 )
 from paystream.shop.notices import notice, route
+from paystream.shop.standing import Looked, Standing
 from paystream.webhooks.body import exact_json, read_json
 from paystream.webhooks.fields import Fields
 from paystream.webhooks.source import (
@@ -68,6 +69,7 @@ def parse(delivery: Delivery) -> Publication:
 class LemonSqueezy(ShopGateway):
     name = NAME
     settings_prefix = "LEMONSQUEEZY_"
+    looks_per_second = 2.5  # half of its 300 calls a minute
 
     def __init__(self, settings: Settings, tokens: Tokens) -> None:
         settings.require("LEMONSQUEEZY_API_KEY", "LEMONSQUEEZY_STORE_ID")
@@ -120,6 +122,21 @@ class LemonSqueezy(ShopGateway):
         if expected and variant not in (None, str(expected)):
             return Refused(f"it bought variant {variant}, which is not LEMONSQUEEZY_VARIANT_ID")
         return self._read(reply, notice.order_id) or undecided("Lemon Squeezy", reply)
+
+    async def look(self, attempt: Attempt) -> Looked:
+        if attempt.attempt_ref is None:
+            return Unknown("only a webhook names the order behind a checkout, and none came")
+        reply = await self._call("GET", f"/v1/orders/{quote(attempt.attempt_ref, safe='')}")
+        if reply.status == 404 and at(reply.json(), "errors"):
+            return Standing("absent")
+        if (read := self._read(reply, attempt.order_id)) is None:
+            return undecided("Lemon Squeezy", reply)
+        if not isinstance(it := read.details, Finding):
+            return Standing("absent")  # from this store, in this mode
+        if it.status != "paid":
+            return Standing("failed" if it.status == "failed" else "open")
+        money = it.amount_minor, it.currency, max(it.refunded_minor, 0)
+        return Standing("disputed" if it.dispute_ref else "paid", *money)
 
     async def refund(self, attempt: Attempt, refund: Refund) -> Outcome:
         # The buyer gets the tax back too, in proportion. With no amount, all that is left.

@@ -29,6 +29,7 @@ from paystream.shop.gateway import (
     text_at,
 )
 from paystream.shop.notices import notice, route
+from paystream.shop.standing import Looked, Standing
 from paystream.webhooks.body import exact_json, read_json
 from paystream.webhooks.fields import Fields
 from paystream.webhooks.source import Answer, Delivery, Source, check_url_secret
@@ -158,9 +159,7 @@ class MPesa(ShopGateway):
             return NotYet("it matches no prompt that we sent")
         if notice.kind != "payment":
             return _reversal(notice, known)
-        query = self._password() | {"CheckoutRequestID": known.attempt_ref}
-        reply = await self._call("/mpesa/stkpushquery/v1/query", query)
-        code = text_at(reply.json(), "ResultCode") if reply.is_success else None
+        reply, code = await self._query(known.attempt_ref)
         failed = Finding(status="failed", attempt_ref=known.attempt_ref, payload=reply.text)
         if code in _FINAL_FAILURES:
             return found(failed)
@@ -168,9 +167,19 @@ class MPesa(ShopGateway):
             # The query gives no amount: the push fixed it, and only a callback can contradict it.
             paid = replace(failed, status="paid", provider_ref=known.attempt_ref)
             return found(replace(paid, receipt=notice.receipt, amount_minor=notice.amount_minor))
-        if code or "being processed" in (text_at(reply.json(), "errorMessage") or ""):
+        if code or _is_processing(reply):
             return NotYet(f"M-Pesa has not decided (code {code or 'none'})")
         return undecided("M-Pesa", reply)
+
+    async def look(self, attempt: Attempt) -> Looked:
+        if attempt.attempt_ref is None:
+            return Unknown("the prompt never got an id")
+        reply, code = await self._query(attempt.attempt_ref)
+        if code == "0":
+            return Standing("paid")
+        if code in _FINAL_FAILURES:
+            return Standing("failed")
+        return Standing("open") if code or _is_processing(reply) else undecided("M-Pesa", reply)
 
     async def refund(self, attempt: Attempt, refund: Refund) -> Outcome:
         result_url = self.address(f"{ROUTES}/{ALIAS}/webhook", _SECRET)
@@ -190,6 +199,11 @@ class MPesa(ShopGateway):
         if reference := _accepted(reply, "ConversationID"):
             return Done("accepted", Accepted(reference))
         return _not_accepted(reply)
+
+    async def _query(self, reference: str) -> tuple[Reply, str | None]:
+        query = self._password() | {"CheckoutRequestID": reference}
+        reply = await self._call("/mpesa/stkpushquery/v1/query", query)
+        return reply, text_at(reply.json(), "ResultCode") if reply.is_success else None
 
     def _password(self) -> dict[str, Any]:
         shortcode, passkey = map(self.settings.text, ("MPESA_SHORTCODE", "MPESA_PASSKEY"))
@@ -226,6 +240,10 @@ def _reversal(notice: GatewayNotice, known: Attempt) -> Outcome:
     if notice.kind == "refund_failed":
         return found(Finding(status="pending", refund_failure="M-Pesa did not reverse it"))
     return found(Finding(status="pending", refunded_minor=known.refund.total_minor))
+
+
+def _is_processing(reply: Reply) -> bool:
+    return "being processed" in (text_at(reply.json(), "errorMessage") or "")
 
 
 def _accepted(reply: Reply, reference_field: str) -> str | None:

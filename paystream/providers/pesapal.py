@@ -26,6 +26,7 @@ from paystream.shop.gateway import (
     text_at,
 )
 from paystream.shop.notices import notice, route
+from paystream.shop.standing import Looked, Standing
 from paystream.webhooks.body import exact_json, read_json
 from paystream.webhooks.fields import Fields
 from paystream.webhooks.source import Answer, Delivery, Source, check_url_secret, form_fields
@@ -37,6 +38,7 @@ NAME = "pesapal"
 _IPN_SECRET = "PESAPAL_WEBHOOK_SECRET"
 _RETURN_SECRET = "PESAPAL_RETURN_SECRET"  # every buyer's browser sees this one
 _TOKEN_SECONDS = 300
+_STANDINGS: dict[str | None, Any] = {"1": "paid", "2": "failed", "3": "reversed"}
 
 
 def parse(delivery: Delivery) -> Publication:
@@ -131,8 +133,7 @@ class Pesapal(ShopGateway):
     async def verify(
         self, notice: GatewayNotice, known: Attempt | None, collect: Attempt | None
     ) -> Outcome:
-        query = urlencode({"orderTrackingId": notice.attempt_ref})
-        reply = await self._call("GET", f"/api/Transactions/GetTransactionStatus?{query}")
+        reply = await self._status(notice.attempt_ref)
         record = reply.json() if reply.is_success else None
         code = text_at(record, "status_code")
         if code not in ("1", "2", "3"):
@@ -164,6 +165,23 @@ class Pesapal(ShopGateway):
             return found(replace(finding, refunded_minor=asked))
         return found(replace(finding, dispute_ref="reversed"))
 
+    async def look(self, attempt: Attempt) -> Looked:
+        if attempt.attempt_ref is None:
+            return Unknown("the attempt never got an id")
+        reply = await self._status(attempt.attempt_ref)
+        record = reply.json() if reply.is_success else None
+        code, error = text_at(record, "status_code"), text_at(record, "error", "code")
+        if code not in _STANDINGS:
+            if code == "0" or error == "payment_details_not_found":
+                return Standing("open")
+            return NotYet(f"Pesapal error {error[:60]}") if error else undecided("Pesapal", reply)
+        currency = (text_at(record, "currency") or "").upper()
+        try:
+            amount_minor = to_minor(at(record, "amount"), currency)
+        except UnusableError as problem:
+            return NotYet(f"Pesapal's record cannot be read: {problem}")
+        return Standing(_STANDINGS[code], amount_minor, currency, None if code == "3" else 0)
+
     async def refund(self, attempt: Attempt, refund: Refund) -> Outcome:
         request = {
             "confirmation_code": attempt.receipt,
@@ -179,6 +197,10 @@ class Pesapal(ShopGateway):
             return declined(text_at(reply.json(), "message") or "Pesapal refused it")
         unknown = Unknown(f"Pesapal answered {reply.status}", needs_person=True)
         return turned_away("Pesapal", reply) or unknown
+
+    async def _status(self, reference: str | None) -> Reply:
+        query = urlencode({"orderTrackingId": reference})
+        return await self._call("GET", f"/api/Transactions/GetTransactionStatus?{query}")
 
     async def _call(self, method: str, path: str, body: dict[str, Any] | None = None) -> Reply:
         url, data = self.settings.text("PESAPAL_API_URL") + path, body and exact_json(body)

@@ -9,6 +9,7 @@ from paystream.effects.replies import excerpt
 from paystream.http import HttpClient
 from paystream.settings import Settings
 from paystream.shop.finding import Finding
+from paystream.shop.standing import Looked
 from paystream.webhooks.source import Source, with_url_secret
 from schemas.events import GatewayNotice
 
@@ -92,6 +93,8 @@ class ShopGateway:
     open_is_repeatable: ClassVar[bool] = True
     """False where opening prompts the buyer, so that one with no answer is never sent again."""
     calls_per_second: ClassVar[float | None] = None
+    looks_per_second: ClassVar[float | None] = None
+    """For `look`, which comes in bulk, where it must leave room for the other calls."""
 
     def __init__(self, settings: Settings, tokens: Tokens) -> None:
         self.settings = settings
@@ -131,6 +134,10 @@ class ShopGateway:
     async def settle_refund(self, attempt: Attempt, refund: Refund) -> Outcome:
         """After a refund with no clear answer. Return NotYet only if a resend is harmless."""
         return Unknown("the refund got no clear answer", needs_person=True)
+
+    async def look(self, attempt: Attempt) -> Looked:
+        """For `paystream reconcile`. Unlike `verify`, it must only read."""
+        return Unknown("it has no lookup")
 
     def address(self, path: str, secret_setting: str) -> str:
         """One of our routes as the gateway must call it."""

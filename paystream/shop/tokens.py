@@ -5,6 +5,7 @@ import time
 from collections import defaultdict
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
+from typing import Any
 
 from paystream.db.database import Database
 from paystream.errors import CallError, UnavailableError
@@ -12,7 +13,8 @@ from paystream.vault import Vault
 
 _RENEWAL_SECONDS = 15
 _READ = """
-    SELECT sealed, extract(epoch FROM expires_at - now())::float8 AS seconds_left
+    SELECT sealed, extract(epoch FROM expires_at - now())::float8 AS seconds_left,
+           renewing_until > now() AS is_renewing
     FROM access_tokens WHERE name = %(name)s
 """
 _CLAIM = """
@@ -55,11 +57,8 @@ class SharedTokens:
         """Take the shared token; or renew it, if no other worker is doing so."""
         async with self._database.session() as session:
             [row] = await session.rows(_READ, name=name) or [{"sealed": None}]
-            if row["sealed"] and row["seconds_left"] > 0:
-                with suppress(UnavailableError):  # sealed with a key that has been dropped
-                    if (token := self._vault().open(row["sealed"]).decode()) != stale:
-                        self._cached[name] = token, time.monotonic() + row["seconds_left"]
-                        return
+            if self._take(name, row, stale):
+                return
             seen = row["sealed"]
             is_ours = await session.value(_CLAIM, name=name, seen=seen, seconds=_RENEWAL_SECONDS)
         if not is_ours:
@@ -74,3 +73,28 @@ class SharedTokens:
         finally:
             async with self._database.session() as session:
                 await session.rows(_STORE, name=name, sealed=sealed, seconds=seconds * 0.8)
+
+    def _take(self, name: str, row: dict[str, Any], stale: str | None) -> bool:
+        if row["sealed"] and row["seconds_left"] > 0:
+            with suppress(UnavailableError):  # sealed with a key that has been dropped
+                if (token := self._vault().open(row["sealed"]).decode()) != stale:
+                    self._cached[name] = token, time.monotonic() + row["seconds_left"]
+                    return True
+        return False
+
+
+class BorrowedTokens(SharedTokens):
+    """For a command that must not write. It gets its own token only while the workers have none."""
+
+    async def _refresh(self, name: str, fetch: Fetch, stale: str | None) -> None:
+        async with self._database.report() as session:
+            [row] = await session.rows(_READ, name=name) or [{"sealed": None}]
+        if self._take(name, row, stale):
+            return
+        if row.get("is_renewing"):
+            await asyncio.sleep(0.05)
+            return
+        token, seconds = await fetch()
+        if token == stale:
+            raise UnavailableError(f"{name} refuses the token that it issues")
+        self._cached[name] = token, time.monotonic() + seconds * 0.8

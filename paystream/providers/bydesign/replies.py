@@ -53,6 +53,17 @@ def repost_outcome(reply: Reply) -> Outcome:
 
 def listing_outcome(reply: Reply, request: str) -> Outcome:
     """Look for a Save among an order's payments. Not finding it proves nothing."""
+    payments = payments_in(reply)
+    if not isinstance(payments, list):
+        return payments
+    sent = read_json(request.encode())
+    for payment in payments:
+        if names_the_line(payment, sent) and has_the_terms(payment, sent):
+            return Done(listed_id(payment))
+    return Unknown("the Save got no clear answer, and the order's payments do not show it")
+
+
+def payments_in(reply: Reply) -> list[dict[str, Any]] | Unavailable | Unknown:
     if reply.status == 429 or reply.status >= 500:
         return Unavailable(f"the payment listing answered {reply.status}", reply.retry_after)
     payments = reply.json() if reply.status == 200 else None
@@ -60,11 +71,11 @@ def listing_outcome(reply: Reply, request: str) -> Outcome:
         payments = payments.get("Result")
     if not isinstance(payments, list):
         return Unknown(f"the payment listing gave no list (HTTP {reply.status})")
-    sent = read_json(request.encode())
-    for payment in payments:
-        if isinstance(payment, dict) and _is_the_save(payment, sent):
-            return Done(excerpt(str(payment.get("ID", "")), 40) or None)
-    return Unknown("the Save got no clear answer, and the order's payments do not show it")
+    return [payment for payment in payments if isinstance(payment, dict)]
+
+
+def listed_id(payment: dict[str, Any]) -> str | None:
+    return excerpt(str(payment.get("ID", "")), 40) or None
 
 
 def _unclear(reply: Reply) -> Unknown:
@@ -102,7 +113,7 @@ def _refusal(reply: Reply, request: str) -> Refused:
     return Refused(f"ByDesign refused it (HTTP {reply.status}): {excerpt(message)}")
 
 
-def _is_the_save(payment: dict[str, Any], sent: dict[str, Any]) -> bool:
+def names_the_line(payment: dict[str, Any], sent: dict[str, Any]) -> bool:
     details = {
         int(match[1]): str(value)
         for name, value in payment.items()
@@ -114,19 +125,18 @@ def _is_the_save(payment: dict[str, Any], sent: dict[str, Any]) -> bool:
             details.pop(20 + number, None)
     line_id = sent["ReferenceNumber"]
     listed_as = payment.get("ReferenceNumber")
-    named = str(listed_as) == line_id if listed_as else line_id in details.values()
+    return str(listed_as) == line_id if listed_as else line_id in details.values()
+
+
+def has_the_terms(payment: dict[str, Any], sent: dict[str, Any]) -> bool:
     agrees = all(
         str(payment.get(listed, sent[ours])) == str(sent[ours])
         for listed, ours in (("OrderID", "OrderID"), ("StatusTypeID", "PaymentStatusTypeID"))
     )
     try:
-        return (
-            named
-            and agrees
-            and all(
-                Decimal(payment.get(field) or 0) == sent[field]
-                for field in ("Amount", "PromissoryAmount")
-            )
+        return agrees and all(
+            Decimal(payment.get(field) or 0) == sent[field]
+            for field in ("Amount", "PromissoryAmount")
         )
     except (InvalidOperation, TypeError, ValueError):
         return False

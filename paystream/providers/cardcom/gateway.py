@@ -8,10 +8,11 @@ from paystream.effects.model import Done, Effect, Outcome, Unknown
 from paystream.effects.replies import Reply
 from paystream.errors import RefusedError, UnusableError
 from paystream.payments.gateway import Gateway, Instrument, Order, failure, success
-from paystream.payments.model import Operation
+from paystream.payments.model import Operation, Transaction
 from paystream.providers.cardcom import replies
 from paystream.providers.cardcom.client import CardcomClient, external_id
 from paystream.settings import Settings
+from paystream.shop.standing import Looked, Standing
 from paystream.vault import Vault
 
 _NO_REFERENCE = failure("Cardcom's reference for the earlier transaction is not known")
@@ -86,6 +87,16 @@ class CardcomGateway(Gateway):
         reply = await self._client.find(external_id(it.id))
         money = it.amount_minor, it.currency
         return _verdict(replies.lookup_outcome(reply, effect, *money, wait, _success_code(order)))
+
+    async def look(self, transaction: Transaction) -> Looked:
+        """Unlike `look_up`, it leads to no resend."""
+        if transaction.operation == "refund":
+            return Unknown("a refund has no key to look for")
+        reply = await self._client.find(external_id(transaction.id))
+        standing = replies.standing_in(reply, _success_code(Order(transaction, None)))
+        if standing == Standing("absent") and transaction.operation not in ("authorize", "capture"):
+            return Unknown("the lookup is meant for charges, and did not find this other kind")
+        return standing
 
     async def _transact(self, order: Order, **advanced: Any) -> Outcome:
         it = order.transaction

@@ -11,6 +11,7 @@ from paystream.effects.model import Done, Effect, NotYet, Outcome, Refused, Unav
 from paystream.effects.replies import Reply, excerpt, turned_away
 from paystream.errors import UnusableError
 from paystream.money import currency_numbered, exponent_of, number_of, to_minor
+from paystream.shop.standing import Looked, Standing
 
 APPROVED = 0
 HELD = 701
@@ -152,6 +153,24 @@ def lookup_outcome(
     if effect.reason == _NOT_FOUND_ONCE:
         return Refused("Cardcom has no such charge, so it will be sent again under the same id")
     return Unknown(_NOT_FOUND_ONCE, wait=resend_wait)
+
+
+def standing_in(reply: Reply, expected_code: int = APPROVED) -> Looked:
+    """What a lookup says of a transaction that we have already settled."""
+    code, fields = code_of(reply), _fields(reply)
+    if code is None or outage_in(reply):
+        return outage_in(reply) or Unavailable(f"the lookup answered {reply.status}, with no code")
+    if code == _NO_SUCH_CHARGE:
+        return Standing("absent")
+    if code != expected_code:
+        return NotYet(f"the lookup answered code {code}")
+    deal = _integer(fields.get("TranzactionId"))
+    try:
+        currency = currency_of(_integer(fields.get("CoinId")) or 0)
+        amount_minor = to_minor(fields.get("Amount"), currency)
+    except UnusableError as error:
+        return NotYet(f"Cardcom's record cannot be read: {error}")
+    return Standing("paid", amount_minor, currency, reference=str(deal) if deal else None)
 
 
 def _new_card(result: dict[str, Any]) -> NewCard | None:

@@ -17,6 +17,7 @@ from paystream.providers.paypal.client import (
     money_in,
 )
 from paystream.providers.paypal.signature import SignatureChecker
+from paystream.providers.paypal.standing import NOT_FOUND, look_at
 from paystream.settings import Settings
 from paystream.shop.calls import undecided
 from paystream.shop.finding import Finding
@@ -33,6 +34,7 @@ from paystream.shop.gateway import (
     text_at,
 )
 from paystream.shop.notices import notice, route
+from paystream.shop.standing import Looked, Standing
 from paystream.webhooks.body import read_json
 from paystream.webhooks.fields import Fields
 from paystream.webhooks.source import Delivery, Source, unhandled
@@ -133,6 +135,22 @@ class PayPal(ShopGateway):
                 )
             finding = replace(finding, refunds=refunds)
         return _if_ours(finding, known)
+
+    async def look(self, attempt: Attempt) -> Looked:
+        """The order lists the refunds. The capture says how it stands, and needs no order."""
+        finding = None
+        if attempt.attempt_ref:
+            reply = await self.client.get(ORDERS, attempt.attempt_ref)
+            finding = _of_order(reply)
+            if finding is None and issue_in(reply) not in NOT_FOUND:
+                return undecided("PayPal", reply)
+        capture = (finding and finding.provider_ref) or attempt.provider_ref
+        if capture is None and attempt.attempt_ref:
+            return Standing("open" if finding else "absent")
+        standing = await look_at(self.client, "capture", capture)
+        if isinstance(standing, Standing) and finding and finding.refunds:
+            return replace(standing, refunded_minor=sum(finding.refunds.values()))
+        return standing
 
     async def refund(self, attempt: Attempt, refund: Refund) -> Outcome:
         amount = {"amount": money(refund.amount_minor, attempt.currency)}

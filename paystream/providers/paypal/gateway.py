@@ -13,6 +13,7 @@ from paystream.effects.model import Effect, Outcome, Unavailable, Unknown
 from paystream.effects.replies import Reply, turned_away
 from paystream.errors import PaystreamError, RefusedError
 from paystream.payments.gateway import Gateway, Instrument, Order, Pending, failure, success
+from paystream.payments.model import Transaction
 from paystream.providers.paypal.client import (
     AUTHORIZATIONS,
     CAPTURES,
@@ -24,7 +25,9 @@ from paystream.providers.paypal.client import (
     money,
     money_in,
 )
+from paystream.providers.paypal.standing import look_at
 from paystream.shop.gateway import at, text_at
+from paystream.shop.standing import Looked
 
 _INSTRUMENT = re.compile(r"paypal-(order-[A-Za-z0-9]+|email-[^@\s]+@[^@\s]+)")
 _SUCCESSES = (
@@ -98,6 +101,10 @@ class PayPalGateway(Gateway):
             # A refusal now may only mean that the first call worked, and its id has expired.
             return Unknown(f"the call got no answer, and then: {verdict.reason}", needs_person=True)
         return outcome
+
+    async def look(self, transaction: Transaction) -> Looked:
+        """Unlike `look_up`, it only reads."""
+        return await look_at(self._client, transaction.operation, transaction.reference)
 
     async def _on_approved_order(
         self, order: Order, action: str, results: str, collection: str
