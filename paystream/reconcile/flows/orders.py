@@ -115,7 +115,7 @@ class Orders(Flow):
             return [Unchecked("it is off", reference)]
         shared = (name for name in Attempt.__dataclass_fields__ if name != "refund")
         attempt = Attempt(**{name: getattr(ours.payment, name) for name in shared})
-        rate = gateway.looks_per_second or gateway.calls_per_second
+        rate = min(filter(None, (gateway.looks_per_second, gateway.calls_per_second)), default=None)
         pace = Pace(self.run.settings.shop_concurrency, rate)
         theirs = await self.run.ask(gateway.name, pace, partial(gateway.look, attempt))
         if not isinstance(theirs, Standing):
