@@ -5,7 +5,32 @@
 #   export SCHEMA_REGISTRY_URL=http://127.0.0.1:8081
 #   export DATABASE_URL=postgresql://paystream:paystream@127.0.0.1:5432/paystream
 #   paystream dev
+#
+# The `roles` profile adds Paystream itself, with the providers and secrets in `.env`:
+#
+#   docker compose -f docker-compose.kafka.yml --profile roles up --build --detach
 name: paystream
+
+x-paystream: &paystream
+  profiles: [roles]
+  build: .
+  env_file: [{ path: .env, required: false }]
+  # These win over `.env`, whose addresses and paths are the host's.
+  environment:
+    KAFKA_BOOTSTRAP_SERVERS: kafka:29092
+    SCHEMA_REGISTRY_URL: http://schema-registry:8081
+    DATABASE_URL: postgresql://paystream:paystream@postgres:5432/paystream
+    PAYSTREAM_STATE_DIR: /var/lib/paystream/state
+  cap_drop: [ALL]
+  security_opt: ["no-new-privileges:true"]
+
+x-role: &role
+  <<: *paystream
+  depends_on:
+    migrate: { condition: service_completed_successfully }
+  restart: unless-stopped
+  # A call that is cut short becomes an unknown outcome, and a call can take 30 s.
+  stop_grace_period: 45s
 
 services:
   kafka:
@@ -63,6 +88,37 @@ services:
       timeout: 5s
       retries: 12
 
+  migrate:
+    <<: *paystream
+    command: [migrate]
+    depends_on:
+      kafka: { condition: service_healthy }
+      schema-registry: { condition: service_healthy }
+      postgres: { condition: service_healthy }
+    healthcheck: { disable: true }
+
+  ingress:
+    <<: *role
+    command: [run, ingress, --host, 0.0.0.0]
+    ports: ["127.0.0.1:8000:8000"]
+
+  api:
+    <<: *role
+    command: [run, api, --host, 0.0.0.0]
+    ports: ["127.0.0.1:8001:8000"]
+
+  streams:
+    <<: *role
+    command: [run, streams, --host, 0.0.0.0]
+    ports: ["127.0.0.1:8002:8000"]
+    volumes: ["stream-state:/var/lib/paystream"]
+
+  sinks:
+    <<: *role
+    command: [run, sinks, --host, 0.0.0.0]
+    ports: ["127.0.0.1:8003:8000"]
+
 volumes:
   kafka:
   postgres:
+  stream-state:

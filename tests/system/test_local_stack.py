@@ -2,9 +2,12 @@
 
 import json
 import os
+import re
 import shutil
 import signal
 import subprocess
+import sys
+import tomllib
 from contextlib import contextmanager, suppress
 from importlib.util import find_spec
 from pathlib import Path
@@ -16,7 +19,7 @@ import pytest
 from ruamel.yaml import YAML
 
 from ops.local import kafka_jars
-from ops.local.deployment import eventually
+from ops.local.deployment import ROLES, eventually
 from ops.local.process import Child, free_port
 from ops.local.roles import COMMAND, child_environment
 from paystream.settings import read_env_file
@@ -99,4 +102,27 @@ def test_the_compose_file_fits_the_compose_schema():
     schema = json.loads((package / "builtin_schemas/vendor/compose-spec.json").read_text())
     compose = YAML(typ="safe").load(ROOT / "docker-compose.kafka.yml")
     jsonschema.validate(compose, schema)
-    assert all("healthcheck" in service for service in compose["services"].values())
+    services = compose["services"]
+    assert all("healthcheck" in it or "build" in it for it in services.values())
+    ports = [port for it in services.values() for port in it.get("ports", ())]
+    assert all(port.startswith("127.0.0.1:") for port in ports)
+    assert [services[role]["command"][:2] for role in ROLES] == [["run", role] for role in ROLES]
+
+
+def test_the_image_gets_every_package_and_nothing_else():
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())
+    packages = project["tool"]["hatch"]["build"]["targets"]["wheel"]["packages"]
+    copies = re.findall(r"^COPY (?!--from)(.+) \S+$", (ROOT / "Dockerfile").read_text(), re.M)
+    let_in = re.findall(r"^!(.+)$", (ROOT / ".dockerignore").read_text(), re.M)
+    needed = {*packages, "pyproject.toml", "constraints.txt", "README.md", "LICENSE"}
+    assert set(" ".join(copies).split()) == set(let_in) == needed
+
+
+def test_the_images_health_check_passes_only_while_a_role_is_ready(live):
+    [command] = re.findall(r"HEALTHCHECK .*\n +CMD (.+)", (ROOT / "Dockerfile").read_text())
+    _, *arguments, _ = json.loads(command)
+
+    def check(port):
+        return subprocess.run([sys.executable, *arguments, str(port)], cwd=ROOT).returncode
+
+    assert (check(live.roles["ingress"].port), check(free_port())) == (0, 1)
