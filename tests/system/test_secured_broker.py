@@ -1,16 +1,24 @@
-"""A broker of its own, behind SASL and mutual TLS, that the tests may freeze and kill."""
+"""A broker of its own, behind SASL, mutual TLS and ACLs, that the tests may freeze and kill."""
 
 import signal
+from contextlib import closing
 
 import pytest
 
+from ops.kafka_access import ACCESS, grant
 from ops.local import kafka_jars
 from ops.local.deployment import ROLES, deployment, eventually
 from ops.local.infra import isolated
 from ops.local.kafka import KafkaCluster
 from ops.local.process import free_port
 from ops.sandbox.certificates import issue
-from tests.support.system import new_cart, paid, reaches, saves
+from ops.sandbox.webhooks import checkout, line, p2m, synced
+from paystream.errors import UnavailableError
+from paystream.kafka.publisher import Outgoing, Publisher
+from paystream.settings import load_settings
+from schemas.codec import BUILT_IN
+from schemas.topics import MOOLA_CARTS, MOOLA_P2M, PAYMENT_EVENTS
+from tests.support.system import events, new_cart, paid, reaches, saves
 
 
 @pytest.fixture(scope="module")
@@ -25,6 +33,7 @@ def secured(servers, tmp_path_factory):
     (folder / "client.pem").write_bytes(client.certificate_pem)
     (folder / "client.key").write_bytes(client.key_pem)
     address = f"127.0.0.1:{free_port()}"
+    users = " ".join(f'user_{role}="pw"' for role in ACCESS)
 
     def secure_listener(plain):
         return {
@@ -35,19 +44,21 @@ def secured(servers, tmp_path_factory):
             ),
             "sasl.enabled.mechanisms": "PLAIN",
             "listener.name.sasl_ssl.plain.sasl.jaas.config": (
-                'org.apache.kafka.common.security.plain.PlainLoginModule required user_pay="pw";'
+                f"org.apache.kafka.common.security.plain.PlainLoginModule required {users};"
             ),
             "listener.name.sasl_ssl.ssl.client.auth": "required",
             "ssl.keystore.type": "PEM",
             "ssl.keystore.location": "broker.pem",
             "ssl.truststore.type": "PEM",
             "ssl.truststore.location": "ca.pem",
+            "authorizer.class.name": "org.apache.kafka.metadata.authorizer.StandardAuthorizer",
+            "super.users": "User:ANONYMOUS",  # the plain listeners, which no role uses
         }
 
     settings = servers | {
         "KAFKA_BOOTSTRAP_SERVERS": address,
         "KAFKA_SECURITY_PROTOCOL": "SASL_SSL",
-        "KAFKA_SASL_USERNAME": "pay",
+        "KAFKA_SASL_USERNAME": "migrate",
         "KAFKA_SASL_PASSWORD": "pw",
         "KAFKA_SSL_CA_FILE": str(folder / "ca.pem"),
         "KAFKA_SSL_CERT_FILE": str(folder / "client.pem"),
@@ -58,8 +69,13 @@ def secured(servers, tmp_path_factory):
     cluster.start()
     try:
         cluster.wait()
+        administrator = load_settings({"KAFKA_BOOTSTRAP_SERVERS": cluster.bootstrap_servers})
+        for role in ACCESS:
+            grant(administrator, role, f"User:{role}")
         with isolated(settings, "") as scratch, deployment(scratch, folder / "roles") as running:
-            running.start(*ROLES)
+            running.settings["KAFKA_SASL_USERNAME"] = "api"  # for commands and the tests' reading
+            for process in [running.add(role, KAFKA_SASL_USERNAME=role) for role in ROLES]:
+                process.wait_ready()
             yield running, cluster.nodes[0]
     finally:
         cluster.nodes[0].kill()
@@ -70,6 +86,33 @@ def test_both_client_libraries_work_over_sasl_and_tls(secured):
     token, order = new_cart()
     running.send(*paid(token, order))
     reaches(running, token)
+
+
+def test_each_role_can_do_its_work_with_its_own_access(secured):
+    running, _ = secured
+    token, order = new_cart()
+    # An order without a cart token passes through both tables and both of the ways into them.
+    running.send(synced(None, order, id=order), checkout(token, order))
+    payment = p2m(token, line(f"L-{order}"))
+    letter = running.post(payment._replace(body=b"unusable")).json()["dead_letter"]
+    corrected = running.folder / "corrected.json"
+    corrected.write_bytes(payment.body)
+
+    assert running.command("dlq", "redrive", letter, "--body", corrected).returncode == 0
+    reaches(running, token)
+    assert eventually(lambda: events(running, PAYMENT_EVENTS, token))
+    eventually(lambda: b"paystream_consumer_lag{" in running.roles["sinks"].get("/metrics")[1])
+
+
+@pytest.mark.parametrize(
+    ("role", "topic"),
+    [("ingress", PAYMENT_EVENTS), ("streams", MOOLA_P2M), ("sinks", MOOLA_CARTS)],
+)
+async def test_a_role_cannot_write_what_another_vouches_for(secured, role, topic):
+    running, _ = secured
+    publisher = Publisher(load_settings(running.settings | {"KAFKA_SASL_USERNAME": role}), BUILT_IN)
+    with closing(publisher), pytest.raises(UnavailableError, match="TOPIC_AUTHORIZATION_FAILED"):
+        await publisher.send([Outgoing(topic, b"key", None)])
 
 
 def test_a_wrong_password_is_named(secured):
