@@ -17,6 +17,8 @@ from ops.cli import (
     doctor,
     effects,
     inspect,
+    machines,
+    reconcile,
     replay,
     send,
     serve,
@@ -27,9 +29,10 @@ from ops.terminal import notes, output
 from paystream.errors import PaystreamError, SetupError
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
-for module in (serve, send, inspect, replay, analytics, doctor):
+for module in (serve, send, inspect, reconcile, replay, analytics, doctor):
     app.add_typer(module.app)
 app.add_typer(billing.app, name="billing")
+app.add_typer(machines.app, name="machines")
 app.add_typer(wallet.app, name="wallet")
 app.add_typer(dead_letters.app, name="dlq")
 app.add_typer(effects.effects, name="effects")
