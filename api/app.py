@@ -12,6 +12,7 @@ from api import (
     carts,
     checkout,
     moola_checkout,
+    operating,
     orders,
     payments,
     registry,
@@ -19,6 +20,7 @@ from api import (
     vending,
     wallets,
 )
+from api.console import actions, guard, pages
 from paystream.checkout.clients import is_on as has_checkout
 from paystream.errors import (
     BusyError,
@@ -44,7 +46,9 @@ def create_app(services: Services) -> FastAPI:
     app = FastAPI(title="Paystream", version=version("paystream"), redoc_url=None)
     app.state.services = services
     _ = services.shop_gateways, services.vending  # half of a provider's settings stops start-up
-    for module in (tcn, carts, wallets, payments, orders, checkout, vending, registry):
+    for module in (tcn, carts, wallets, payments, orders, checkout, vending, operating, registry):
+        app.include_router(module.router)
+    for module in (guard, pages, actions):
         app.include_router(module.router)
     if services.settings.has_any("CARDCOM_"):
         services.settings.require(*cardcom.SETTINGS, "PAYSTREAM_ENCRYPTION_KEYS")

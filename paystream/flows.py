@@ -10,6 +10,7 @@ from paystream.checkout.clients import is_on as has_checkout
 from paystream.checkout.store import CheckoutPlanner
 from paystream.effects.interfaces import Planner
 from paystream.effects.store import PlainPlanner
+from paystream.operating import replays
 from paystream.orders import model as orders
 from paystream.orders.planner import OrdersPlanner
 from paystream.payments import model as payments
@@ -34,5 +35,6 @@ def planners(settings: Settings) -> dict[str, Planner]:
         payments.FLOW: PaymentsPlanner(),
         orders.FLOW: OrdersPlanner(settings, shop_gateways(settings, off_too=True)),
         vending.FLOW: VendingPlanner(settings),
+        replays.FLOW: PlainPlanner(),
         wallet.FLOW: PlainPlanner(),
     }

@@ -7,9 +7,10 @@ from paystream.db.database import Database, Session, as_json
 from paystream.errors import UnavailableError
 from paystream.kafka.publisher import Outgoing, Publisher
 from paystream.logs import log
+from paystream.operating.totals import add_to_totals
 from paystream.waiting import wait_for_event
 from schemas.codec import BUILT_IN
-from schemas.topics import TOPICS, Publication
+from schemas.topics import PAYMENT_EVENTS, TOPICS, Publication
 
 _BATCH = 1000
 _POLL_SECONDS = 0.5
@@ -67,6 +68,8 @@ class Relay:
         reframe = self._publisher.codec.reframe
         async with self._database.transaction() as session:
             rows = await session.rows(_TAKE, limit=_BATCH, topics=list(TOPICS))
+            payments = [row["value"] for row in rows if row["topic"] == PAYMENT_EVENTS.name]
+            await add_to_totals(session, payments)
             rows.sort(key=lambda row: row["seq"])
             await self._publisher.send(
                 [Outgoing(TOPICS[r["topic"]], r["key"].encode(), reframe(r["value"])) for r in rows]

@@ -43,6 +43,11 @@ def masked_body(body: bytes) -> str:
     return blank_values(body, "|".join(_PRIVATE_IN_BODIES)).decode(errors="backslashreplace")
 
 
+def initials(name: str | None) -> str | None:
+    """Enough to check against a caller's name."""
+    return name and " ".join(f"{word[0]}…" for word in name.split()[:4])
+
+
 def _show(value: Any, private: set[str], times: set[str], reveal: bool, name: str = "") -> Any:
     if value and name in private and not reveal:
         return MASK

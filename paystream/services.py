@@ -10,6 +10,7 @@ from paystream.effects.interfaces import Planner
 from paystream.flows import planners
 from paystream.http import HttpClient
 from paystream.kafka.admin import Admin
+from paystream.kafka.finder import Finder
 from paystream.kafka.publisher import Publisher
 from paystream.kafka.registry import open_codec
 from paystream.payments.gateway import Gateway
@@ -49,6 +50,10 @@ class Services:
     @cached_property
     def publisher(self) -> Publisher:
         return Publisher(self.settings, self.codec)
+
+    @cached_property
+    def finder(self) -> Finder:
+        return Finder(self.settings, self.codec)
 
     @cached_property
     def planners(self) -> dict[str, Planner]:
@@ -103,8 +108,9 @@ class Services:
         return Payments(self.settings, self.database, {it.name: it for it in gateways})
 
     async def close(self) -> None:
-        if "publisher" in vars(self):
-            self.publisher.close()
+        for name in ("publisher", "finder"):
+            if name in vars(self):
+                getattr(self, name).close()
         for gateway in vars(self).get("shop_gateways", {}).values():
             await gateway.close()
         clients = ("bydesign", "cardcom", "funder", "mercadopago", "checkout_clients", "http")

@@ -13,6 +13,7 @@ import msgspec
 import uvicorn
 from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
 
+from paystream import tracing
 from paystream.errors import SetupError, UnavailableError
 from paystream.logs import log
 from paystream.settings import Settings
@@ -56,6 +57,7 @@ class Role:
 
 async def serve(role: Role, listener: socket.socket) -> None:
     stopping = stop_on_signals()
+    tracing.start(role.settings, type(role).__name__.strip("_").lower())
     front = _Front(role, stopping)
     server = quiet_server(front)
     serving = asyncio.create_task(server.serve([listener]))
@@ -72,6 +74,7 @@ async def serve(role: Role, listener: socket.socket) -> None:
         server.should_exit = True
         await serving
         await role.close()
+        await asyncio.to_thread(tracing.stop)
     log.info("stopped")
 
 

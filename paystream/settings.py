@@ -70,6 +70,13 @@ def _long_keys(keys: SecretStr) -> SecretStr:
     return keys
 
 
+def _console_users(users: SecretStr) -> SecretStr:
+    pairs = [it.partition(":") for it in users.get_secret_value().split(",")]
+    if any(not name.strip() or len(secret.strip()) < 16 for name, _, secret in pairs):
+        raise ValueError("expected name:secret with commas between, each secret of 16 or more")
+    return users
+
+
 def _smtp_url(url: SecretStr) -> SecretStr:
     if not re.fullmatch(r"smtps?://(\S+@)?[\w.-]+(:[0-9]{1,5})?/?", url.get_secret_value()):
         raise ValueError("expected smtp://user:password@host:port, or smtps://")
@@ -269,6 +276,9 @@ class Settings(BaseSettings):
     paystream_cart_retention_seconds: Seconds = 30 * 86_400
     paystream_publish_timeout_seconds: Annotated[float, Field(ge=1, le=20)] = 5
     paystream_startup_wait_seconds: Seconds = 30
+    paystream_console_users: Annotated[SecretStr, AfterValidator(_console_users)] | None = None
+    paystream_trace_share: Annotated[float, Field(gt=0, le=1)] = 1
+    otel_exporter_otlp_endpoint: Url | None = None
     paystream_log_level: Annotated[Literal["DEBUG", "INFO", "WARNING", "ERROR"], Upper] = "INFO"
 
     @classmethod

@@ -60,7 +60,7 @@ def part(services: Services) -> Part:
     settings = services.settings
 
     async def write(session: Session, decoded: Sequence[tuple[Record, CardcomCallback]]) -> None:
-        pages = {callback.page_id for _, callback in decoded}
+        pages = [(callback.page_id, record.position) for record, callback in decoded]
         await hear_callbacks(session, services.planners[FLOW], pages)
 
     receiver = Receiver(

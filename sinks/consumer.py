@@ -14,7 +14,7 @@ from typing import Any
 
 from confluent_kafka import Consumer, KafkaException, TopicPartition
 
-from paystream import metrics
+from paystream import metrics, tracing
 from paystream.db.database import Database, Session
 from paystream.dead_letters.store import add_dead_letters, decode_or_set_aside
 from paystream.errors import SetupError, UnavailableError, describe
@@ -64,7 +64,9 @@ class SinkConsumer:
         try:
             while not stopping.is_set():
                 if records := await loop.run_in_executor(self._thread, self._fetch):
-                    await until_available(partial(self._write, records), stopping.is_set)
+                    traces = {record.position: record.trace for record in records if record.trace}
+                    with tracing.writing(self._sink.name, traces):
+                        await until_available(partial(self._write, records), stopping.is_set)
                     self._store_offsets(records)
                     self._sink.on_written()
         except UnavailableError:

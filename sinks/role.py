@@ -15,6 +15,7 @@ from paystream.effects.store import backlog_reaches
 from paystream.errors import UnavailableError
 from paystream.kafka.admin import Offsets
 from paystream.logs import log
+from paystream.operating import receivers
 from paystream.outbox import Relay
 from paystream.services import Services
 from paystream.serving import Role
@@ -22,7 +23,7 @@ from paystream.settings import Settings
 from paystream.status import backlog, consumer_lag
 from paystream.waiting import repeat, wait_for_event
 from schemas.topics import READERS, TOPICS
-from sinks import bydesign, cardcom, checkout, funder, orders, shop, vending, wallet
+from sinks import bydesign, cardcom, checkout, funder, orders, replay, shop, vending, wallet
 from sinks.consumer import Sink, SinkConsumer
 from sinks.wiring import Part
 
@@ -41,7 +42,8 @@ def parts_of(services: Services) -> list[Part]:
             log.warning(f"{prefix}API_URL is not set, so that sink is off")
     for flow in (wallet, shop, orders, vending, checkout):
         parts += flow.parts(services)
-    return [*parts, Part(INDEXER, index_letters)]
+    parts.append(Part(INDEXER, index_letters))
+    return [*parts, replay.part(services, parts)]
 
 
 def runner_for(
@@ -68,9 +70,12 @@ class Sinks(Role):
         await asyncio.to_thread(services.admin.check_topics, TOPICS.values())
         await asyncio.to_thread(lambda: services.codec)
         self._relay = Relay(services.database, services.publisher)
+        async with services.database.session() as session:
+            await receivers.report(session, [it.name for it in self._parts if it.receiver], ())
         for part in self._parts:
             self._add(part)
         self._jobs.append(self._keep_runners_awake)
+        self._jobs.append(partial(repeat, self._report_receivers, receivers.REPORT_SECONDS))
         self._jobs.append(partial(repeat, self._check_backlogs, 1.0))
         self._jobs.append(partial(repeat, self._update_gauges, _GAUGE_SECONDS))
 
@@ -142,9 +147,17 @@ class Sinks(Role):
             for receiver in list(self._backed_up):
                 self._backed_up[receiver] = await backlog_reaches(session, receiver, limit)
 
+    async def _report_receivers(self) -> None:
+        broken = [name for name, runner in self._runners.items() if runner.is_broken]
+        async with self._services.database.session() as session:
+            paused = await receivers.report(session, self._runners, broken)
+        for name in self._runners:
+            metrics.RECEIVER_PAUSED.labels(name).set(name in paused)
+
     async def _update_gauges(self) -> None:
         async with self._services.database.session() as session:
             found = await backlog(session)
+        metrics.GAUGES_READ_AT.labels("postgres").set_to_current_time()
         metrics.OUTBOX_DEPTH.set(found["outbox"])
         for what, count in found["needs_operator"].items():
             metrics.NEEDS_OPERATOR.labels(what).set(count)
@@ -153,3 +166,4 @@ class Sinks(Role):
             metrics.OPEN_EFFECTS.labels(row["receiver"], row["state"]).set(row["count"])
         for name, lag in (await asyncio.to_thread(consumer_lag, self._services)).items():
             metrics.CONSUMER_LAG.labels(name).set(lag)
+        metrics.GAUGES_READ_AT.labels("kafka").set_to_current_time()

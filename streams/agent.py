@@ -19,7 +19,7 @@ from collections.abc import AsyncIterable, Mapping
 from functools import partial
 from typing import Any, NamedTuple
 
-from paystream import metrics
+from paystream import metrics, tracing
 from paystream.carts.join import CONSUMER, join
 from paystream.kafka.publisher import Outgoing, Publisher
 from paystream.kafka.record import Record
@@ -49,6 +49,7 @@ class Joiner:
         self._retention = retention
         self._unwritten: dict[_RowId, bytes] = {}
         self._unsent: list[Publication] = []
+        self._traces: dict[bytes, str | None] = {}
         self._sweep: deque[_RowId] = deque()
         self._next_sweep_at = 0.0
 
@@ -65,6 +66,7 @@ class Joiner:
         """Drop what is not yet written. Its records will be read again."""
         self._unwritten.clear()
         self._unsent.clear()
+        self._traces.clear()
 
     async def expire(self, partitions: set[int]) -> None:
         """Delete a slice of the rows that have been idle for the retention time.
@@ -97,6 +99,10 @@ class Joiner:
             self._unwritten |= {(table, partition, key): value for table, key, value in step.rows}
             self._unsent += step.forwarded
             ready += ((MOOLA_CARTS, partition, key) for key in step.ready)
+            for keys, traces in step.traces:
+                span = tracing.child("join", [self._traces.get(keys[0]), *traces], "consumer")
+                self._traces |= dict.fromkeys(keys, span.trace)
+                span.end()
             for letter in step.dead_letters:
                 self._unsent.append(Publication(DEAD_LETTERS[CONSUMER], letter.id, letter))
                 metrics.DEAD_LETTERS.labels(CONSUMER).inc()
@@ -107,6 +113,7 @@ class Joiner:
     async def _checkpoint(self) -> None:
         unsent, self._unsent = self._unsent, []
         await self._write(self._take(list(self._unwritten)), unsent)
+        self._traces.clear()
 
     async def _write_early(self, rows: list[_RowId]) -> None:
         await self._write(self._take(rows), [])
@@ -115,7 +122,10 @@ class Joiner:
         return [Outgoing(t, key, self._unwritten.pop((t, n, key)), n) for t, n, key in rows]
 
     async def _write(self, rows: list[Outgoing], others: list[Publication]) -> None:
-        offsets = await self._publisher.send([*rows, *map(self._publisher.encode, others)])
+        records = [*rows, *map(self._publisher.encode, others)]
+        if self._traces:
+            records = [it._replace(trace=self._traces.get(it.key)) for it in records]
+        offsets = await self._publisher.send(records)
         written: defaultdict[tuple[Topic[Any], int], dict[bytes, bytes | None]] = defaultdict(dict)
         written_at: defaultdict[tuple[Topic[Any], int], list[int]] = defaultdict(list)
         for row, offset in zip(rows, offsets, strict=False):

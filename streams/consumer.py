@@ -22,6 +22,7 @@ from aiokafka.errors import KafkaError
 from faust.transport.drivers import aiokafka as driver
 from faust.types import TP
 
+from paystream import tracing
 from paystream.errors import UnavailableError, describe
 from paystream.kafka.record import Record
 from paystream.logs import log
@@ -209,4 +210,16 @@ class BatchConsumer(driver.Consumer):
 
 def _records(place: Place, messages: list[Any]) -> list[Record]:
     topic, partition = place
-    return [Record(topic, partition, m.offset, m.timestamp, m.key, m.value) for m in messages]
+    is_traced = tracing.is_on()
+    return [
+        Record(
+            topic,
+            partition,
+            m.offset,
+            m.timestamp,
+            m.key,
+            m.value,
+            tracing.in_headers(m.headers) if is_traced else None,
+        )
+        for m in messages
+    ]

@@ -10,7 +10,7 @@ from typing import Annotated
 import psutil
 import typer
 
-from ops.bench import billing, end_to_end, ingress, join, vending, wallet
+from ops.bench import billing, console, end_to_end, ingress, join, vending, wallet
 from ops.bench.bench import Bench
 from ops.cli.serve import interrupt_on_sigterm
 from ops.local import kafka_jars
@@ -28,6 +28,7 @@ _MEASUREMENTS = {
     "connections": wallet.behind_a_slow_gateway,
     "credits": wallet.through_one_clearing_account,
     "polls": vending.paid_polls,
+    "timeline": console.search_and_timeline,
 }
 _AT_LEAST = {
     "end_to_end_vs_job_queue": 3,
@@ -45,6 +46,7 @@ _AT_MOST = {
     "billing_memory_vs_list": 1.1,
     "wallet_connections": 8,
     "paid_poll_at_10x": 1.3,
+    "timeline_at_10x": 2,
 }
 
 

@@ -18,6 +18,7 @@ from ops.cli import (
     effects,
     inspect,
     machines,
+    receivers,
     reconcile,
     replay,
     send,
@@ -35,6 +36,7 @@ app.add_typer(billing.app, name="billing")
 app.add_typer(machines.app, name="machines")
 app.add_typer(wallet.app, name="wallet")
 app.add_typer(dead_letters.app, name="dlq")
+app.add_typer(receivers.app, name="receivers")
 app.add_typer(effects.effects, name="effects")
 app.add_typer(effects.reviews, name="reviews")
 

@@ -8,9 +8,10 @@ import typer
 from rich.progress import MofNCompleteColumn, Progress
 
 from ops.cli.serve import interrupt_on_sigterm
-from ops.cli.shared import AsJson, DataDir, From, parse_start, settings_for
+from ops.cli.shared import AsJson, DataDir, From, settings_for
 from ops.terminal import cell, notes, output, print_json
 from paystream.export.formats import Format
+from paystream.kafka.positions import parse_start
 
 app = typer.Typer()
 

@@ -14,16 +14,19 @@ from ops.cli.shared import (
     Limit,
     Reason,
     Reveal,
-    decision,
-    parse_time,
+    at_the_desk,
     with_services,
 )
 from ops.terminal import print_fields, print_json, print_table
 from paystream.errors import OperatorError
+from paystream.kafka.positions import parse_time
 
 if TYPE_CHECKING:
     from paystream.dead_letters.operator import Filter
+    from paystream.operating.desk import Desk
     from paystream.services import Services
+
+    _Action = Callable[[Desk], Awaitable[list[dict[str, str]]]]
 
 app = typer.Typer(no_args_is_help=True, help="What could not be handled.")
 
@@ -91,18 +94,14 @@ def redrive(
     as_json: AsJson = False,
 ) -> None:
     """Try again: parse a webhook anew, republish a record, or give an effect new attempts."""
-    from paystream.dead_letters import operator
-
     if body and len(ids or ()) != 1:
         raise OperatorError("--body goes with exactly one letter's id")
-    decided, corrected = decision(by, reason), body.read_bytes() if body else None
-    _act_on(
-        _selection(ids, consumer, matching, since, everything),
-        lambda services, letter_id: operator.redrive(services, letter_id, decided, corrected),
-        "redriven",
-        data_dir,
-        as_json,
+    selection = _selection(ids, consumer, matching, since, everything)
+    corrected = body.read_bytes() if body else None
+    results = at_the_desk(
+        data_dir, by, reason, _caught_up(lambda it: it.redrive(selection, corrected))
     )
+    _print_and_exit(results, "redriven", as_json)
 
 
 @app.command()
@@ -118,16 +117,9 @@ def discard(
     as_json: AsJson = False,
 ) -> None:
     """Take letters off the list. They stay on record, and can still be redriven by id."""
-    from paystream.dead_letters import operator
-
-    decided = decision(by, reason)
-    _act_on(
-        _selection(ids, consumer, matching, since, everything),
-        lambda services, letter_id: operator.discard(services, letter_id, decided),
-        "discarded",
-        data_dir,
-        as_json,
-    )
+    selection = _selection(ids, consumer, matching, since, everything)
+    results = at_the_desk(data_dir, by, reason, _caught_up(lambda it: it.discard(selection)))
+    _print_and_exit(results, "discarded", as_json)
 
 
 def _filter(
@@ -159,31 +151,16 @@ async def _find(services: "Services", where: "Filter", limit: int | None) -> lis
         return await operator.list_letters(session, where, limit)
 
 
-def _act_on(
-    selection: "list[str] | Filter",
-    action: "Callable[[Services, str], Awaitable[None]]",
-    success: str,
-    data_dir: Path | None,
-    as_json: bool,
-) -> None:
-    """One letter that cannot be moved does not stop the others."""
+def _caught_up(action: "_Action") -> "_Action":
     from paystream.dead_letters import operator
 
-    async def run(services: "Services") -> list[dict[str, str]]:
-        if isinstance(selection, list):
-            await operator.catch_up(services)
-            ids = selection
-        else:
-            ids = [letter["id"] for letter in await _find(services, selection, None)]
-        results = []
-        for letter_id in ids:
-            try:
-                await action(services, letter_id)
-                results.append({"id": letter_id, "result": success})
-            except OperatorError as error:
-                results.append({"id": letter_id, "result": str(error)})
-        return results
+    async def run(desk: "Desk") -> list[dict[str, str]]:
+        await operator.catch_up(desk.services)
+        return await action(desk)
 
-    results = with_services(data_dir, run)
+    return run
+
+
+def _print_and_exit(results: list[dict[str, str]], success: str, as_json: bool) -> None:
     print_json(results) if as_json else print_table(results, empty="No dead letter matches.")
     raise typer.Exit(0 if all(row["result"] == success for row in results) else 1)

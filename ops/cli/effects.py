@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Annotated, Any, get_args
 
 import typer
 
-from ops.cli.shared import Actor, AsJson, DataDir, Limit, Reason, decision, with_services
+from ops.cli.shared import Actor, AsJson, DataDir, Limit, Reason, at_the_desk, with_services
 from ops.terminal import print_fields, print_json, print_table
 from paystream.effects.model import State
 from paystream.errors import OperatorError
@@ -62,21 +62,8 @@ def resolve(
     as_json: AsJson = False,
 ) -> None:
     """Settle an unknown outcome, after checking with the receiver."""
-    from paystream.effects import operator
-
-    async def run(services: "Services") -> dict[str, str]:
-        async with services.database.transaction() as session:
-            effect = await operator.resolve(
-                session,
-                services.planners,
-                key,
-                happened=happened,
-                decision=decision(by, reason),
-                result=made,
-            )
-        return {"key": key, "state": effect.state}
-
-    result = with_services(data_dir, run)
+    effect = at_the_desk(data_dir, by, reason, lambda desk: desk.resolve(key, happened, made))
+    result = {"key": key, "state": effect.state}
     print_json(result) if as_json else print_fields(result)
 
 
@@ -85,14 +72,17 @@ def cancel(
     key: str, reason: Reason, by: Actor = None, data_dir: DataDir = None, as_json: AsJson = False
 ) -> None:
     """Give up on a charge, payout or notification that has not happened."""
-    from paystream.effects import operator
-
-    async def run(services: "Services") -> None:
-        async with services.database.transaction() as session:
-            await operator.cancel(session, services.planners, key, decision(by, reason))
-
-    with_services(data_dir, run)
+    at_the_desk(data_dir, by, reason, lambda desk: desk.cancel(key))
     result = {"key": key, "state": "cancelled"}
+    print_json(result) if as_json else print_fields(result)
+
+
+@effects.command()
+def doubt(
+    reason: Reason, by: Actor = None, data_dir: DataDir = None, as_json: AsJson = False
+) -> None:
+    """After restoring a backup: treat every call that seems unmade as one that may have been."""
+    result = {"doubted": at_the_desk(data_dir, by, reason, lambda desk: desk.doubt())}
     print_json(result) if as_json else print_fields(result)
 
 
@@ -119,15 +109,6 @@ def decide(
     as_json: AsJson = False,
 ) -> None:
     """Answer a review. The flow then goes on accordingly."""
-    from paystream.effects import operator
-
+    at_the_desk(data_dir, by, reason, lambda desk: desk.decide(review_id, choice.lower()))
     result = {"id": review_id, "choice": choice.lower()}
-
-    async def run(services: "Services") -> None:
-        async with services.database.transaction() as session:
-            await operator.decide(
-                session, services.planners, review_id, result["choice"], decision(by, reason)
-            )
-
-    with_services(data_dir, run)
     print_json(result) if as_json else print_fields(result)

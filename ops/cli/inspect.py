@@ -1,4 +1,4 @@
-"""Commands that only look: show, status and tail."""
+"""Commands that only look: show, status, audit and tail."""
 
 from contextlib import suppress
 from itertools import islice
@@ -6,13 +6,15 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from ops.cli.shared import AsJson, DataDir, From, Reveal, parse_start, settings_for, with_services
+from ops.cli.shared import AsJson, DataDir, From, Limit, Reveal, settings_for, with_services
 from ops.terminal import cell, heading, output, print_fields, print_json, print_table
 from paystream.errors import NotFoundError
+from paystream.kafka.positions import parse_start
 from schemas.topics import TOPICS
 
 if TYPE_CHECKING:
     from paystream.kafka.record import Record
+    from paystream.services import Services
     from schemas.codec import Codec
 
 app = typer.Typer()
@@ -20,14 +22,12 @@ app = typer.Typer()
 
 @app.command()
 def show(
-    reference: Annotated[
-        str, typer.Argument(help="A cart, an invoice, a user, an order, a wallet or a payment.")
-    ],
+    reference: Annotated[str, typer.Argument(help="Any id: ours, or a provider's.")],
     data_dir: DataDir = None,
     as_json: AsJson = False,
 ) -> None:
     """Tell one payment's story: what came, what was sent, and what it waits for."""
-    from paystream.stories import find_story
+    from paystream.operating.stories import find_story
 
     story = with_services(data_dir, lambda services: find_story(services, reference))
     if as_json:
@@ -69,6 +69,21 @@ def status(data_dir: DataDir = None, as_json: AsJson = False) -> None:
     if found["unlinked_fluid_orders"]:
         heading("Fluid orders that wait for a checkout response to name their cart")
         print_table(found["unlinked_fluid_orders"])
+
+
+@app.command()
+def audit(limit: Limit = 100, data_dir: DataDir = None, as_json: AsJson = False) -> None:
+    """List what people did, in the console, over /v1 and here, newest first."""
+    from paystream.operating.lists import audit_log
+
+    async def load(services: "Services") -> list[dict[str, Any]]:
+        async with services.database.session() as session:
+            return (await audit_log(session, limit=limit)).rows
+
+    rows = with_services(data_dir, load)
+    print_json(rows) if as_json else print_table(
+        rows, ("at", "actor", "action", "subject", "reason")
+    )
 
 
 @app.command()

@@ -6,9 +6,10 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 import uvloop
 
-from ops.cli.shared import AsJson, DataDir, parse_time, settings_for
+from ops.cli.shared import AsJson, DataDir, settings_for
 from ops.terminal import cell, heading, notes, output, print_json, print_table
 from paystream.errors import OperatorError
+from paystream.kafka.positions import parse_time
 
 if TYPE_CHECKING:
     from paystream.reconcile.model import Period

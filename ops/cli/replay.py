@@ -11,10 +11,10 @@ from ops.cli.shared import (
     From,
     Reason,
     decision,
-    parse_start,
     with_services,
 )
 from ops.terminal import notes, output, print_json, print_table
+from paystream.kafka.positions import parse_start
 
 if TYPE_CHECKING:
     from paystream.carts.replay import Replayed
@@ -37,21 +37,19 @@ def replay(
     as_json: AsJson = False,
 ) -> None:
     """Read the log again and plan whatever is missing. The roles can keep running."""
-    from paystream.carts import replay
-    from sinks.replay import replay_sink
+    from sinks.replay import replay_consumer
+    from sinks.role import parts_of
 
     async def run(services: "Services") -> "Replayed":
-        decided = None if dry_run else decision(by, reason)
         with notes.status("Reading") as progress:
-            if consumer.lower() not in replay.CONSUMERS and cart is None:
-                return await replay_sink(services, consumer.lower(), parse_start(start), decided)
-            return await replay.replay(
+            return await replay_consumer(
                 services,
+                lambda: parts_of(services),
                 consumer.lower(),
                 parse_start(start),
-                cart_token=cart,
-                decision=decided,
-                on_progress=lambda count: progress.update(f"Read {count} records"),
+                cart,
+                None if dry_run else decision(by, reason),
+                lambda count: progress.update(f"Read {count} records"),
             )
 
     report = with_services(data_dir, run)

@@ -47,6 +47,9 @@ def dev(
     infra_only: Annotated[
         bool, typer.Option("--infra-only", help="Start only Kafka and PostgreSQL.")
     ] = False,
+    sample: Annotated[
+        bool, typer.Option("--sample", help="Fill the console with sandbox traffic.")
+    ] = False,
 ) -> None:
     """Run everything on one loopback port, until Ctrl-C. Data survives a restart."""
     from ops.local.dev import run_dev, run_infra_only
@@ -58,7 +61,7 @@ def dev(
         if infra_only:
             run_infra_only(folder, environment())
         else:
-            run_dev(folder, port, environment())
+            run_dev(folder, port, environment(), sample=sample)
 
 
 @app.command()

@@ -2,9 +2,7 @@
 
 import getpass
 import os
-import re
 from collections.abc import Awaitable, Callable
-from datetime import UTC, datetime
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, TypeVar
 
@@ -13,12 +11,11 @@ import uvloop
 
 from ops.local import data_folder
 from paystream.effects.model import Decision
-from paystream.errors import OperatorError
 from paystream.logs import configure_logs
 from paystream.settings import Settings, load_settings
 
 if TYPE_CHECKING:
-    from paystream.kafka.reader import Start
+    from paystream.operating.desk import Desk
     from paystream.services import Services
 
 T = TypeVar("T")
@@ -62,6 +59,15 @@ def with_services(
     return uvloop.run(run())
 
 
+def at_the_desk(
+    data_dir: Path | None, actor: str | None, reason: str, action: "Callable[[Desk], Awaitable[T]]"
+) -> T:
+    from paystream.operating.desk import Desk
+
+    decided = decision(actor, reason)
+    return with_services(data_dir, lambda services: action(Desk(services, decided)))
+
+
 def decision(actor: str | None, reason: str) -> Decision:
     if actor is None:
         try:
@@ -69,20 +75,3 @@ def decision(actor: str | None, reason: str) -> Decision:
         except (KeyError, OSError):
             actor = f"uid {os.getuid()}"
     return Decision(actor, reason)
-
-
-def parse_start(text: str) -> "Start":
-    text = text.strip()
-    if text.lower() == "earliest":
-        return "earliest"
-    if text.lower() == "latest":
-        return "latest"
-    return int(text) if re.fullmatch("[0-9]{1,18}", text) else parse_time(text)
-
-
-def parse_time(text: str) -> datetime:
-    try:
-        moment = datetime.fromisoformat(text.strip().upper())
-    except ValueError:
-        raise OperatorError(f"{text!r} is not a time such as 2026-03-02T12:00:00Z") from None
-    return moment if moment.tzinfo else moment.replace(tzinfo=UTC)

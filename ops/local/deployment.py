@@ -57,8 +57,9 @@ class Deployment:
             self.roles[name].wait_ready()
 
     def url_of(self, role: str) -> str:
-        """Of its first process."""
-        return next(process.url for process in self.roles.values() if process.role == role)
+        """Of its first process, else of `paystream dev`."""
+        urls = (process.url for process in self.roles.values() if process.role == role)
+        return next(urls, None) or self.settings["PAYSTREAM_URL"]
 
     def post(self, webhook: Webhook) -> httpx.Response:
         url = self.url_of("ingress") + webhook.path

@@ -15,11 +15,13 @@ from prometheus_client.parser import text_string_to_metric_families
 
 from api.role import Api
 from ingress.role import Ingress
+from ops.demo.sample import Sample
 from ops.local.data_folder import made_up_secrets, write_env_file
+from ops.local.deployment import Deployment
 from ops.local.infra import Infra, running_infra
 from ops.local.process import LOOPBACK, Child
 from ops.local.roles import RoleProcess, stop_all
-from ops.sandbox.host import running_sandbox
+from ops.sandbox.host import PROVIDERS, running_sandbox
 from ops.terminal import notes
 from paystream.errors import SetupError, UnavailableError
 from paystream.logs import configure_logs, log
@@ -39,7 +41,10 @@ def run_infra_only(folder: Path, given: Mapping[str, str]) -> None:
             _raise_if_one_stopped(infra.children)
 
 
-def run_dev(folder: Path, port: int, given: Mapping[str, str]) -> None:
+def run_dev(folder: Path, port: int, given: Mapping[str, str], *, sample: bool = False) -> None:
+    real = [kind.url_setting for kind in PROVIDERS if kind.url_setting in given]
+    if sample and real:
+        raise SetupError(f"--sample invents payments, so it needs the sandbox: unset {real[0]}")
     with ExitStack() as stack:
         listener = stack.enter_context(listen(LOOPBACK, port))
         infra, values = stack.enter_context(_migrated(folder, given))
@@ -59,9 +64,17 @@ def run_dev(folder: Path, port: int, given: Mapping[str, str]) -> None:
             worker.wait_ready()
         write_env_file(folder / "env", found_here)
         notes.print(f"Paystream is on {_url_of(listener)}. Ctrl-C stops it.")
+        notes.print(f"  The console is at {_url_of(listener)}/console")
+        if not settings.paystream_console_users:
+            kept_in = "your settings" if "PAYSTREAM_API_TOKEN" in given else folder / "secrets"
+            notes.print(f"  Sign in with any name and PAYSTREAM_API_TOKEN, from {kept_in}")
         notes.print(f"  Its settings, secrets and logs are in {folder}")
         for provider in sandbox.providers.values():
             notes.print(f"  The {provider.name} sandbox shows what it got at {provider.state_url}")
+        if sample:
+            stopping, traffic = threading.Event(), Sample(Deployment(values, sandbox, folder))
+            stack.callback(stopping.set)
+            threading.Thread(target=traffic.play, args=[stopping], daemon=True).start()
         try:
             uvloop.run(serve(_Front(settings, workers, infra.children), listener))
         finally:

@@ -5,10 +5,12 @@ makes that effect due now, so a page registers even if no callback ever comes.
 """
 
 import secrets
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from datetime import timedelta
 from typing import Any
+
+from msgspec.structs import replace
 
 from paystream.billing.cards import seal
 from paystream.billing.rules import FLOW, RECEIVER, VERIFY, entity_of
@@ -94,7 +96,11 @@ async def open_page(
     return url, request
 
 
-async def hear_callbacks(session: Session, planner: Planner, page_ids: Collection[str]) -> None:
+async def hear_callbacks(
+    session: Session, planner: Planner, callbacks: Sequence[tuple[str, str]]
+) -> None:
+    """Each is a page's id and the position of its record."""
+    page_ids = dict(callbacks)
     rows = await session.rows(
         "SELECT id, user_id FROM card_pages WHERE id = ANY(%(ids)s)", ids=list(page_ids)
     )
@@ -109,8 +115,18 @@ async def hear_callbacks(session: Session, planner: Planner, page_ids: Collectio
                WHERE id = ANY(%(ids)s) AND status IN ('open', 'expired') RETURNING id""",
             ids=list(ours),
         ):
-            # Putting it back unchanged has `follow_pages` look at it.
-            book.put(book.effects_of(ours[page["id"]])[_key(page["id"])])
+            # Putting it back has `follow_pages` look at it.
+            question = book.effects_of(ours[page["id"]])[_key(page["id"])]
+            book.put(replace(question, origin=page_ids[page["id"]]))
+        noted = await session.rows(
+            "SELECT detail FROM journal WHERE entity = ANY(%(users)s) AND event = 'webhook'",
+            users=list(ours.values()),
+        )
+        book.journal += (
+            Entry(ours[page_id], f"Cardcom callback for page {page_id}", "webhook", position)
+            for page_id, position in callbacks
+            if page_id in ours and {"detail": position} not in noted
+        )
 
 
 async def follow_pages(session: Session, book: Book, vault: Callable[[], Vault]) -> None:

@@ -80,6 +80,13 @@ def latest(events: Sequence[Inbound], field: str) -> Any:
     return None
 
 
+def references_in(cart: Cart) -> set[str]:
+    """The ids by which Moola and ByDesign know it."""
+    ids = [it for p in cart.payments for it in (p.transaction_id, p.order_reference)]
+    ids += (it for line in cart.lines for it in (line.id, line.order_reference))
+    return {it for it in (*ids, *map(str, cart.bydesign_order_ids)) if it}
+
+
 def address_of(cart: Cart) -> Address | None:
     """The newest address with a street, taken whole: two addresses must never be mixed."""
     addresses = [order.address for order in reversed(cart.orders) if order.address]

@@ -37,6 +37,8 @@ class Step:
     forwarded: list[Publication] = field(default_factory=list)
     """What the other table must hear of, under its own key."""
     dead_letters: list[DeadLetter] = field(default_factory=list)
+    traces: list[tuple[list[bytes], list[str]]] = field(default_factory=list)
+    """For each row with traced records: the keys written because of them, and their traces."""
 
 
 def join(records: Iterable[Record], read: ReadRow, codec: Codec) -> Step:
@@ -62,7 +64,10 @@ def join(records: Iterable[Record], read: ReadRow, codec: Codec) -> Step:
             step.rows.append((table, key.encode(), value))
             if getattr(row, "ready", False):
                 step.ready.add(key.encode())
-            step.forwarded += _for_the_other_table(row, arrivals)
+            step.forwarded += (forwarded := _for_the_other_table(row, arrivals))
+            if traces := [record.trace for record, _ in arrivals if record.trace]:
+                keys = [key, *(it.key for it in forwarded if it.topic is CART_FRAGMENTS)]
+                step.traces.append(([it.encode() for it in keys], traces))
     return step
 
 

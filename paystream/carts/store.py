@@ -9,7 +9,7 @@ from collections.abc import AsyncIterator, Awaitable, Callable, Collection, Iter
 from contextlib import asynccontextmanager
 from dataclasses import dataclass, field
 
-from paystream.carts.fold import fold_cart, fold_order, latest
+from paystream.carts.fold import fold_cart, fold_order, latest, references_in
 from paystream.carts.plan import Progress, Rules, Status, entity_of, plan_cart, token_of
 from paystream.db.database import Session, as_json
 from paystream.effects.book import Book
@@ -30,7 +30,10 @@ _WRITE = f"""
     WITH new AS (
         INSERT INTO carts (cart_token, status, cart, announced, fluid_order_id, origin)
         SELECT token, status, decode(cart, 'base64'), announced, fluid_order_id, origin
-        FROM json_to_recordset(%(new)s) AS r({_RECORD}))
+        FROM json_to_recordset(%(new)s) AS r({_RECORD})),
+    named AS (
+        INSERT INTO cart_references
+        SELECT r->>0, r->>1 FROM jsonb_array_elements(%(references)s) AS r ON CONFLICT DO NOTHING)
     UPDATE carts c SET
         status = r.status, cart = coalesce(decode(r.cart, 'base64'), c.cart),
         announced = r.announced, fluid_order_id = r.fluid_order_id, origin = r.origin,
@@ -59,6 +62,7 @@ class CartRow:
     origin: str | None = None
     is_new: bool = False
     cart_changed: bool = False
+    new_references: set[str] = field(default_factory=set)
 
 
 class CartPlanner:
@@ -107,8 +111,10 @@ class CartPlanner:
     async def _plan_and_save(self, session: Session, rows: Iterable[CartRow], book: Book) -> None:
         new: list[dict[str, object]] = []
         changed: list[dict[str, object]] = []
+        references: list[tuple[str, str]] = []
         for row in rows:
             cart = row.cart
+            references += ((it, cart.cart_token) for it in row.new_references)
             progress = plan_cart(cart, row.status, book, self._rules, row.origin)
             events = [event for event in progress.events if event.event_id not in row.announced]
             book.publications += [Publication(PAYMENT_EVENTS, e.reference, e) for e in events]
@@ -124,7 +130,9 @@ class CartPlanner:
                     }
                 )
         if new or changed:
-            await session.rows(_WRITE, new=as_json(new), changed=as_json(changed))
+            await session.rows(
+                _WRITE, new=as_json(new), changed=as_json(changed), references=as_json(references)
+            )
         await save_book(session, book)
 
 
@@ -178,5 +186,6 @@ async def _merged(
             row = rows[token] = CartRow(Cart(cart_token=token), is_new=True)
         merged = fold_cart(token, (row.cart, cart))
         if merged != row.cart:
+            row.new_references |= references_in(merged) - references_in(row.cart)
             row.cart, row.origin, row.cart_changed = merged, origin or row.origin, True
     return list(rows.values())

@@ -1,11 +1,13 @@
 """One cart's story, and the Fluid orders that wait for a cart."""
 
-from typing import Any
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
-from paystream.carts.fold import latest
-from paystream.carts.plan import entity_of
+from paystream.carts.fold import fold_cart, latest
+from paystream.carts.plan import Rules, Status, entity_of, plan_cart
 from paystream.carts.store import CartPlanner, load_carts
 from paystream.db.database import Session
+from paystream.effects.book import Book
 from paystream.effects.model import Effect
 from paystream.effects.operator import history
 from paystream.errors import NotFoundError
@@ -13,7 +15,18 @@ from paystream.money import to_major
 from paystream.providers.bydesign.requests import SAVE, post_key, save_key
 from paystream.settings import Settings
 from paystream.times import to_datetime
-from schemas.events import Cart
+from schemas.events import Cart, FluidEvent, MoolaCard, MoolaPayment
+from schemas.topics import FLUID_EXTERNAL_ID, MOOLA_CARD_DETAILS, MOOLA_P2M, Topic
+
+_MAX_RETOLD = 50
+
+
+class Heard(NamedTuple):
+    event: MoolaPayment | MoolaCard | FluidEvent
+    topic: Topic[Any]
+    key: str
+    subject: str
+    detail: str
 
 
 async def cart_story(session: Session, settings: Settings, token: str) -> dict[str, Any]:
@@ -69,25 +82,52 @@ def _effect(effect: Effect | None) -> dict[str, Any] | None:
     return None if effect is None else {name: getattr(effect, name) for name in names}
 
 
-def _webhooks(cart: Cart) -> list[dict[str, Any]]:
-    said = [
+def webhooks_of(cart: Cart) -> list[Heard]:
+    """Oldest first."""
+    token = cart.cart_token
+    heard = [
+        *(Heard(it, MOOLA_P2M, token, "Moola payment", _lines_of(it)) for it in cart.payments),
         *(
-            (p, "Moola payment", f"KYC {p.kyc_status or 'not given'}; lines: {len(p.lines)}")
-            for p in cart.payments
+            Heard(it, MOOLA_CARD_DETAILS, token, "Moola card details", f"for line {it.line_id}")
+            for it in cart.cards
         ),
-        *((c, "Moola card details", f"for line {c.line_id}") for c in cart.cards),
         *(
-            (o, f"Fluid {o.source.lower()}", f"ByDesign order {o.bydesign_order_id or 'not given'}")
-            for o in cart.orders
+            Heard(
+                it,
+                FLUID_EXTERNAL_ID,
+                it.cart_token or it.fluid_order_id or token,
+                f"Fluid {it.source.lower()}",
+                f"ByDesign order {it.bydesign_order_id or 'not given'}",
+            )
+            for it in cart.orders
         ),
     ]
+    return sorted(heard, key=lambda it: it.event.received_at)
+
+
+def state_changes(cart: Cart) -> Iterator[tuple[int, Status]]:
+    """The statuses that its first webhooks gave it, worked out again, with their times."""
+    so_far, last = Cart(cart_token=cart.cart_token), None
+    for heard in webhooks_of(cart)[:_MAX_RETOLD]:
+        so_far = fold_cart(cart.cart_token, (so_far, heard.event))
+        status = plan_cart(so_far, "pending", Book(), Rules(0, 0)).status
+        if status != last:
+            yield heard.event.received_at, (last := status)
+
+
+def _lines_of(payment: MoolaPayment) -> str:
+    lines = [f"{it.id} {it.status.lower()}" for it in payment.lines]
+    return f"KYC {payment.kyc_status or 'not given'}; lines: {', '.join(lines) or 'none'}"
+
+
+def _webhooks(cart: Cart) -> list[dict[str, Any]]:
     return [
         {
-            "at": to_datetime(event.received_at),
-            "subject": subject,
+            "at": to_datetime(heard.event.received_at),
+            "subject": heard.subject,
             "event": "received",
-            "detail": detail,
+            "detail": heard.detail,
             "actor": None,
         }
-        for event, subject, detail in said
+        for heard in webhooks_of(cart)
     ]

@@ -17,6 +17,7 @@ from paystream.effects.operator import revive
 from paystream.effects.store import add_journal_entries
 from paystream.errors import NotFoundError, OperatorError, UnusableError
 from paystream.kafka.reader import Committed, read_log
+from paystream.operating.paging import Page, page_of, read_cursor
 from paystream.privacy import masked_body, readable
 from paystream.providers.catalogue import Routes
 from paystream.services import Services
@@ -26,6 +27,10 @@ from schemas.codec import BUILT_IN, UndecodableError
 from schemas.events import DeadLetter
 from schemas.topics import JOIN_SOURCES, READERS, TOPICS, WAY_INTO_TABLE, Publication
 
+# A reason, less the ids and indexes in it. A status code has too few digits to be taken for one.
+_CAUSE = r"""btrim(left(regexp_replace(
+    reason, '[\w-]*\d{5}[\w-]*|(?<=\[)\d+(?=\])|\m[a-z]+_[0-9a-f]{20}\M', '…', 'g'), 400))"""
+
 
 @dataclass(frozen=True)
 class Filter:
@@ -33,6 +38,8 @@ class Filter:
     consumer: str | None = None
     reason_contains: str | None = None
     since: datetime | None = None
+    cause: str | None = None
+    until: datetime | None = None
 
 
 async def catch_up(services: Services) -> None:
@@ -45,20 +52,48 @@ async def catch_up(services: Services) -> None:
 
 
 async def list_letters(
-    session: Session, where: Filter, limit: int | None = 100
+    session: Session, where: Filter, limit: int | None = 100, after: str | None = None
 ) -> list[dict[str, Any]]:
+    since, last_id = read_cursor(after)
     return await session.rows(
-        """SELECT id, consumer, state, reason, created_at FROM dead_letters
-           WHERE state = coalesce(%(state)s, state) AND consumer = coalesce(%(consumer)s, consumer)
-             AND strpos(lower(reason), lower(%(reason)s)) > 0
-             AND created_at >= coalesce(%(since)s, created_at)
-           ORDER BY created_at, id LIMIT %(limit)s""",
+        f"""SELECT id, consumer, state, reason, created_at FROM dead_letters
+            WHERE state = coalesce(%(state)s, state) AND consumer = coalesce(%(consumer)s, consumer)
+              AND strpos(lower(reason), lower(%(reason)s)) > 0
+              AND coalesce({_CAUSE} = %(cause)s, true)
+              AND created_at >= coalesce(%(since)s, created_at)
+              AND created_at <= coalesce(%(until)s, created_at)
+              AND (created_at, id) > (%(after)s, %(id)s)
+            ORDER BY created_at, id LIMIT %(limit)s""",
         state=where.state,
         consumer=where.consumer,
         reason=where.reason_contains or "",
+        cause=where.cause,
         since=where.since,
+        until=where.until,
+        after=since,
+        id=last_id,
         limit=limit,
     )
+
+
+async def page_of_letters(session: Session, where: Filter, after: str | None, limit: int) -> Page:
+    return page_of(await list_letters(session, where, limit + 1, after), limit, "created_at", "id")
+
+
+async def list_causes(session: Session, after: str | None, limit: int) -> Page:
+    """The open letters in groups, the one with the oldest letter first."""
+    since, last_id = read_cursor(after)
+    rows = await session.rows(
+        f"""SELECT consumer, {_CAUSE} AS cause, count(*), min(created_at) AS oldest,
+                   max(created_at) AS newest, min(id) AS example
+            FROM dead_letters WHERE state = 'open' GROUP BY 1, 2
+            HAVING (min(created_at), min(id)) > (%(after)s, %(id)s)
+            ORDER BY oldest, example LIMIT %(limit)s""",
+        after=since,
+        id=last_id,
+        limit=limit + 1,
+    )
+    return page_of(rows, limit, "oldest", "example")
 
 
 async def load_letter(

@@ -164,7 +164,7 @@ class Book:
     def _dead_letter(self, effect: Effect) -> DeadLetter:
         topic, partition, offset = effect.origin.split(":") if effect.origin else (None, "", "")
         return DeadLetter(
-            id=stable_id(effect.key, effect.sends),
+            id=letter_id(effect.key, effect.sends),
             consumer=effect.receiver if effect.receiver in DEAD_LETTERS else effect.flow,
             reason=effect.reason or "refused",
             attempts=effect.attempts,
@@ -176,6 +176,11 @@ class Book:
             key=effect.entity.encode(),
             effect_key=effect.key,
         )
+
+
+def letter_id(key: str, sends: int) -> str:
+    """Of the dead letter of an effect that ran out of attempts."""
+    return stable_id(key, sends)
 
 
 def _awaited(effect: Effect) -> str:

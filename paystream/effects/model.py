@@ -31,6 +31,7 @@ class Effect(Struct, frozen=True, kw_only=True, gc=False):
     result: str | None = None
     origin: str | None = None
     """`topic:partition:offset` of the record that led to it."""
+    trace: str | None = None
 
     @property
     def may_have_happened(self) -> bool:

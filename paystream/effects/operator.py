@@ -23,20 +23,25 @@ _IS_OPEN = "(e.due_at IS NOT NULL OR e.state IN ('unknown', 'dead'))"
 
 
 async def list_effects(
-    session: Session, states: Sequence[str], receiver: str | None = None, limit: int = 100
+    session: Session,
+    states: Sequence[str],
+    receiver: str | None = None,
+    limit: int = 100,
+    after: int = 0,
 ) -> list[dict[str, Any]]:
     """Oldest first. Requests are left out, because they hold personal and card data."""
     only_open = _IS_OPEN if set(states) <= set(OPEN_STATES) else "true"
     return await session.rows(
-        f"""SELECT e.key, e.entity, e.receiver, e.kind, {CURRENT_STATE} AS state,
+        f"""SELECT e.seq, e.key, e.entity, e.receiver, e.kind, {CURRENT_STATE} AS state,
                    e.state = 'unknown' AND e.due_at IS NULL AS needs_person,
                    e.sends, e.attempts, {CURRENT_REASON} AS reason, e.result, e.due_at, e.updated_at
             FROM effects e
             WHERE {only_open} AND {CURRENT_STATE} = ANY(%(states)s)
-              AND e.receiver = coalesce(%(receiver)s, e.receiver)
+              AND e.receiver = coalesce(%(receiver)s, e.receiver) AND e.seq > %(after)s
             ORDER BY e.seq LIMIT %(limit)s""",
         states=list(states),
         receiver=receiver,
+        after=after,
         limit=limit,
     )
 

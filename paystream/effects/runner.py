@@ -15,7 +15,7 @@ from collections import defaultdict
 from collections.abc import Awaitable, Callable, Mapping
 from dataclasses import dataclass
 
-from paystream import metrics
+from paystream import metrics, tracing
 from paystream.db.database import ConflictError, Database
 from paystream.effects import store
 from paystream.effects.gate import Gate
@@ -77,6 +77,10 @@ class Runner:
         metrics.CALLS_IN_FLIGHT.labels(receiver.name).set_function(lambda: len(self._calls))
         self._conflicts = 0
         metrics.BREAKER_OPEN.labels(receiver.name).set_function(lambda: self._gate.is_broken)
+
+    @property
+    def is_broken(self) -> bool:
+        return self._gate.is_broken
 
     def wake(self) -> None:
         """Something may have become due."""
@@ -146,6 +150,10 @@ class Runner:
     async def _make(self, call: _Call) -> None:
         effect = call.effect
         began = time.monotonic()
+        step = "call" if effect.state == "in_flight" else "look up"
+        span = tracing.child(
+            f"{step} {effect.receiver} {effect.kind}", [effect.trace], "client", effect=effect.key
+        )
         outcome = await self._outcome(call, call.lease_ends - began)
         report = Report(effect, outcome)
         self._gate.heard(report, time.monotonic())
@@ -154,6 +162,7 @@ class Runner:
         self._may_record.set()
 
         name = name_of(outcome)
+        span.end(name)
         self._call_seconds.observe(time.monotonic() - began)
         metrics.CALLS.labels(self._receiver.name, name).inc()
         if not isinstance(outcome, Done | NotYet):

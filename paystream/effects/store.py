@@ -4,11 +4,13 @@ Lock order: a flow's own row for the entity, then its effects. A claim takes onl
 skips any that are locked, so it never waits and never deadlocks.
 """
 
-from collections.abc import AsyncIterator, Collection, Sequence
+from collections.abc import AsyncIterator, Collection, Iterable, Sequence
 from contextlib import asynccontextmanager
 
 import msgspec
+from msgspec.structs import replace
 
+from paystream import tracing
 from paystream.db.database import Session, as_json
 from paystream.dead_letters.store import add_dead_letters
 from paystream.effects.book import Book, Entry
@@ -23,11 +25,11 @@ CURRENT_REASON = f"CASE WHEN {_LEASE_EXPIRED} THEN {_LEASE_REASON} ELSE e.reason
 _COLUMNS = f"""
     e.key, e.flow, e.entity, e.receiver, e.kind, e.request, {CURRENT_STATE} AS state,
     extract(epoch FROM e.due_at - now())::float8 AS due_in,
-    e.sends, e.attempts, e.lookups, {CURRENT_REASON} AS reason, e.result, e.origin
+    e.sends, e.attempts, e.lookups, {CURRENT_REASON} AS reason, e.result, e.origin, e.trace
 """
 _RECORD = """
     key text, flow text, entity text, receiver text, kind text, request text, state text,
-    due_in float8, attempts int, lookups int, reason text, result text, origin text
+    due_in float8, attempts int, lookups int, reason text, result text, origin text, trace text
 """
 _DUE_AT = "now() + make_interval(secs => r.due_in)"
 _HASH = "sha256(convert_to(r.request, 'UTF8'))"
@@ -45,8 +47,8 @@ _LOADED = msgspec.json.Decoder(tuple[int, list[Effect], list[Review]])
 
 _INSERT_EFFECTS = f"""
     INSERT INTO effects
-        (key, flow, entity, receiver, kind, request, request_hash, state, due_at, origin)
-    SELECT key, flow, entity, receiver, kind, request, {_HASH}, state, {_DUE_AT}, origin
+        (key, flow, entity, receiver, kind, request, request_hash, state, due_at, origin, trace)
+    SELECT key, flow, entity, receiver, kind, request, {_HASH}, state, {_DUE_AT}, origin, trace
     FROM json_to_recordset(%(new)s) AS r({_RECORD})
     ON CONFLICT (key) DO NOTHING
     RETURNING entity, key
@@ -55,7 +57,7 @@ _UPDATE_EFFECTS = f"""
     UPDATE effects e SET
         request = r.request, request_hash = {_HASH}, state = r.state, due_at = {_DUE_AT},
         attempts = r.attempts, lookups = r.lookups, reason = r.reason, result = r.result,
-        origin = r.origin, updated_at = now()
+        origin = r.origin, trace = r.trace, updated_at = now()
     FROM json_to_recordset(%(changed)s) AS r({_RECORD})
     WHERE e.key = r.key
 """
@@ -71,10 +73,12 @@ _INSERT_JOURNAL = """
     SELECT r->>0, r->>1, r->>2, r->>3, r->>4 FROM jsonb_array_elements(%(journal)s) AS r
 """
 
+_PAUSE_OF = "SELECT FROM receivers r WHERE r.paused_at IS NOT NULL AND r.name ="
 _CLAIM = f"""
     WITH due AS MATERIALIZED (
         SELECT e.key FROM effects e
         WHERE e.receiver = %(receiver)s AND e.due_at <= now()
+          AND NOT EXISTS ({_PAUSE_OF} %(receiver)s)
           AND (e.state <> 'waiting' OR NOT EXISTS (
               SELECT FROM effects sibling
               WHERE sibling.entity = e.entity AND sibling.key <> e.key
@@ -151,11 +155,11 @@ async def load_book(session: Session, entities: Collection[str], *, lock: bool =
 async def save_book(session: Session, book: Book) -> None:
     """Write every change in one statement."""
     parts = {
-        "changed": (_UPDATE_EFFECTS, list(book.changed_effects.values())),
+        "changed": (_UPDATE_EFFECTS, _traced(book, book.changed_effects.values())),
         "reviews": (_UPSERT_REVIEWS, list(book.changed_reviews.values())),
         "journal": (_INSERT_JOURNAL, book.journal),
         "outbox": (OUTBOX_INSERT, outbox_rows(book.publications)),
-        "new": (_INSERT_EFFECTS, list(book.new_effects.values())),
+        "new": (_INSERT_EFFECTS, _traced(book, book.new_effects.values())),
     }
     needed = {name: part for name, part in parts.items() if part[1]}
     if needed:
@@ -182,8 +186,9 @@ async def renew(session: Session, claimed: Sequence[Effect], lease: float) -> se
 
 
 async def receivers_with_due_work(session: Session, receivers: Collection[str]) -> list[str]:
-    sql = """SELECT name FROM unnest(%(names)s::text[]) AS name,
-             LATERAL (SELECT FROM effects WHERE receiver = name AND due_at <= now() LIMIT 1) due"""
+    sql = f"""SELECT n.name FROM unnest(%(names)s::text[]) AS n(name),
+              LATERAL (SELECT FROM effects WHERE receiver = n.name AND due_at <= now() LIMIT 1) due
+              WHERE NOT EXISTS ({_PAUSE_OF} n.name)"""
     return [row["name"] for row in await session.rows(sql, names=list(receivers))]
 
 
@@ -195,6 +200,18 @@ async def backlog_reaches(session: Session, receiver: str, size: int) -> bool:
 
 async def add_journal_entries(session: Session, entries: Sequence[Entry]) -> None:
     await session.rows(_INSERT_JOURNAL, journal=as_json(entries))
+
+
+def _traced(book: Book, effects: Iterable[Effect]) -> list[Effect]:
+    """Each joins the trace of the record behind it, or else of the call that it follows from."""
+    if not tracing.is_on():
+        return list(effects)
+    by_origin = tracing.by_origin.get() or {}
+    after = {it.entity: it.trace for key, it in book.changed_effects.items() if key in book.heard}
+    return [
+        replace(it, trace=by_origin.get(it.origin or "") or it.trace or after.get(it.entity))
+        for it in effects
+    ]
 
 
 async def _report_taken_keys(session: Session, book: Book, inserted: set[tuple[str, str]]) -> None:

@@ -10,6 +10,7 @@ from paystream.errors import UnavailableError
 from paystream.kafka.admin import new_client
 from paystream.kafka.config import client_config, topic_name
 from paystream.settings import Settings
+from paystream.tracing import HEADER
 from schemas.codec import Codec
 from schemas.topics import MAX_DEAD_LETTER_BYTES, Publication, Topic
 
@@ -22,6 +23,7 @@ class Outgoing(NamedTuple):
     value: bytes | None
     partition: int = -1
     """By default the key decides."""
+    trace: str | None = None
 
 
 class Publisher:
@@ -69,9 +71,14 @@ class Publisher:
         self._gather_seconds = min((len(gathered) - 1) * 0.001, _MAX_GATHER_SECONDS)
         for records, receipt in gathered:
             try:
-                for index, (topic, key, value, partition) in enumerate(records):
-                    name = topic_name(self._settings, topic)
-                    self._producer.produce(name, value, key, partition, receipt.callback(index))
+                for index, (topic, key, value, partition, trace) in enumerate(records):
+                    name, done = topic_name(self._settings, topic), receipt.callback(index)
+                    if trace:
+                        self._producer.produce(
+                            name, value, key, partition, done, headers={HEADER: trace}
+                        )
+                    else:
+                        self._producer.produce(name, value, key, partition, done)
             except BufferError:
                 receipt.fail("the producer's queue is full")
             except KafkaException as error:

@@ -7,6 +7,7 @@ from typing import Any, Literal, NamedTuple
 
 from confluent_kafka import Consumer, KafkaError, Message, TopicPartition
 
+from paystream import tracing
 from paystream.errors import UnavailableError
 from paystream.kafka.admin import Admin, Offsets, new_client
 from paystream.kafka.config import consumer_config
@@ -95,6 +96,7 @@ def to_record(settings: Settings, message: Message) -> Record:
         message.timestamp()[1],
         message.key(),
         message.value(),
+        tracing.in_headers(message.headers()) if tracing.is_on() else None,
     )
 
 

@@ -14,6 +14,7 @@ class Record(NamedTuple):
     timestamp_ms: int
     key: bytes | None
     value: bytes | None
+    trace: str | None = None
 
     @property
     def position(self) -> str:

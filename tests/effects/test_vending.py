@@ -10,7 +10,7 @@ from PIL import Image
 
 from ops.sandbox.mercadopago import ACCOUNTS, BALLBOX, HILLTOP, RIVERSIDE, order_in, signed
 from ops.sandbox.server import Fault
-from paystream.stories import find_story
+from paystream.operating.stories import find_story
 from tests.support.rig import until
 from tests.support.vending import Stand
 

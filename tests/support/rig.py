@@ -21,6 +21,7 @@ from paystream.effects.model import Decision, Report
 from paystream.effects.runner import wake_those_due
 from paystream.effects.transitions import RetryPolicy
 from paystream.flows import cart_planner
+from paystream.kafka.publisher import Outgoing
 from paystream.kafka.record import Record
 from paystream.services import Services
 from paystream.settings import load_settings
@@ -56,13 +57,15 @@ class _Broker:
         self._rig = rig
 
     def encode(self, publication):
-        return publication.topic, publication.key, BUILT_IN.encode(publication.event)
+        return Outgoing(
+            publication.topic, publication.key.encode(), BUILT_IN.encode(publication.event)
+        )
 
     async def send(self, records):
-        for topic, key, value in records:
+        for topic, key, value, *_ in records:
             self._rig.published.append(decoded := BUILT_IN.decode(topic.record, value))
             offset = len(self._rig.published)
-            await self._rig.consume(Record(topic, 0, offset, 0, key.encode(), value), decoded)
+            await self._rig.consume(Record(topic, 0, offset, 0, key, value), decoded)
 
 
 class Rig:

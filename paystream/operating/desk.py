@@ -1,0 +1,117 @@
+"""An operator's actions. Each goes into the audit log in the transaction that carries it out."""
+
+from collections.abc import Awaitable, Callable, Sequence
+from dataclasses import dataclass
+from typing import Literal
+
+from paystream.dead_letters import operator as letters
+from paystream.effects import operator as effects
+from paystream.effects.model import Decision, Effect
+from paystream.errors import NotFoundError, OperatorError
+from paystream.operating import receivers
+from paystream.operating.replays import ReplayRequest, ask_for_replay
+from paystream.orders import actions as orders
+from paystream.services import Services
+
+Selection = Sequence[str] | letters.Filter
+"""Letters' ids, or a filter."""
+
+
+@dataclass(frozen=True)
+class Desk:
+    services: Services
+    decision: Decision
+
+    async def resolve(self, key: str, happened: bool, result: str | None = None) -> Effect:
+        return await self.services.database.atomically(
+            lambda session: effects.resolve(
+                session,
+                self.services.planners,
+                key,
+                happened=happened,
+                decision=self.decision,
+                result=result,
+            )
+        )
+
+    async def cancel(self, key: str) -> None:
+        await self.services.database.atomically(
+            lambda session: effects.cancel(session, self.services.planners, key, self.decision)
+        )
+
+    async def doubt(self) -> int:
+        return await self.services.database.atomically(
+            lambda session: receivers.doubt_open_effects(session, self.decision)
+        )
+
+    async def decide(self, review_id: str, choice: str) -> None:
+        await self.services.database.atomically(
+            lambda it: effects.decide(it, self.services.planners, review_id, choice, self.decision)
+        )
+
+    async def settle_held(self, payment_id: str, to: Literal["completed", "refunded"]) -> None:
+        async with self.services.database.transaction() as session:
+            sql = "SELECT order_id FROM order_payments WHERE id = %(id)s"
+            if not (order_id := await session.value(sql, id=payment_id)):
+                raise NotFoundError(f"there is no payment {payment_id!r}")
+            await orders.override(session, order_id, payment_id, to, self.decision)
+
+    async def redrive(
+        self, selection: Selection, corrected: bytes | None = None, limit: int | None = None
+    ) -> list[dict[str, str]]:
+        if corrected is not None and (isinstance(selection, letters.Filter) or len(selection) != 1):
+            raise OperatorError("a corrected body goes with exactly one letter's id")
+        return await self._each(
+            selection,
+            limit,
+            lambda letter_id: letters.redrive(self.services, letter_id, self.decision, corrected),
+            "redriven",
+        )
+
+    async def discard(self, selection: Selection, limit: int | None = None) -> list[dict[str, str]]:
+        return await self._each(
+            selection,
+            limit,
+            lambda letter_id: letters.discard(self.services, letter_id, self.decision),
+            "discarded",
+        )
+
+    async def set_paused(self, receiver: str, paused: bool) -> list[str]:
+        return await self.services.database.atomically(
+            lambda session: receivers.set_paused(session, receiver, paused, self.decision)
+        )
+
+    async def ask_for_replay(
+        self, consumer: str, start: str, cart: str | None, dry_run: bool
+    ) -> str:
+        request = ReplayRequest(
+            consumer=consumer.lower(),
+            start=start,
+            cart=cart,
+            dry_run=dry_run,
+            actor=self.decision.actor,
+            reason=self.decision.reason,
+        )
+        return await self.services.database.atomically(lambda it: ask_for_replay(it, request))
+
+    async def _each(
+        self,
+        selection: Selection,
+        limit: int | None,
+        action: Callable[[str], Awaitable[None]],
+        success: str,
+    ) -> list[dict[str, str]]:
+        """One letter that cannot be moved does not stop the others."""
+        if isinstance(selection, letters.Filter):
+            async with self.services.database.session() as session:
+                selection = [
+                    it["id"] for it in await letters.list_letters(session, selection, limit)
+                ]
+        results = []
+        for letter_id in selection:
+            try:
+                await action(letter_id)
+                results.append({"id": letter_id, "result": success})
+            except OperatorError as error:
+                results.append({"id": letter_id, "result": str(error)})
+        return results

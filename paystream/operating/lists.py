@@ -1,0 +1,63 @@
+"""The lists that an operator works from."""
+
+from collections.abc import Collection
+from typing import Any
+
+from paystream.db.database import Session
+from paystream.errors import UnusableError
+from paystream.operating.paging import Page, page_of, read_cursor
+
+# Each gives id, since, entity, reason and choices, from a partial index of open work.
+_WAITING = {
+    "unknown": """SELECT key, updated_at, entity, reason, '["done", "not done"]'::jsonb FROM effects
+                  WHERE state IN ('unknown', 'dead') AND state = 'unknown' AND due_at IS NULL""",
+    "review": "SELECT id, created_at, entity, reason, choices FROM reviews WHERE choice IS NULL",
+    "held": """SELECT id, created_at, 'order:' || order_id,
+                      provider || ' payment: ' || replace(coalesce(hold, status), '_', ' '),
+                      '["completed", "refunded"]'::jsonb
+               FROM order_payments WHERE hold IS NOT NULL OR status = 'disputed'""",
+    "letter": """SELECT id, created_at, 'letter:' || id, consumer || ': ' || reason,
+                        '["redrive", "discard"]'::jsonb FROM dead_letters WHERE state = 'open'""",
+}
+KINDS = tuple(_WAITING)
+
+
+async def needing_a_person(
+    session: Session,
+    kinds: Collection[str] = KINDS,
+    after: str | None = None,
+    limit: int = 100,
+    entities: Collection[str] | None = None,
+) -> Page:
+    """Unknown outcomes, reviews, held payments and dead letters, oldest first."""
+    if not kinds or not set(kinds) <= set(KINDS):
+        raise UnusableError(f"kind: it is one of {', '.join(KINDS)}")
+    since, last_id = read_cursor(after)
+    branches = (
+        f"""(SELECT '{kind}' AS kind, id COLLATE "C", since, entity COLLATE "C", reason, choices
+             FROM ({_WAITING[kind]}) AS r(id, since, entity, reason, choices)
+             WHERE (since, id) > (%(since)s, %(id)s)
+             {"" if entities is None else "AND entity = ANY(%(entities)s)"}
+             ORDER BY since, id LIMIT %(limit)s)"""
+        for kind in dict.fromkeys(kinds)
+    )
+    rows = await session.rows(
+        f"SELECT * FROM ({' UNION ALL '.join(branches)}) r ORDER BY since, id LIMIT %(limit)s",
+        since=since,
+        id=last_id,
+        entities=list(entities or ()),
+        limit=limit + 1,
+    )
+    return page_of(rows, limit, "since", "id")
+
+
+async def audit_log(session: Session, before: int | None = None, limit: int = 100) -> Page:
+    """What people did, newest first."""
+    rows: list[dict[str, Any]] = await session.rows(
+        """SELECT seq, at, actor, event AS action, subject, entity, detail AS reason FROM journal
+           WHERE actor IS NOT NULL AND seq < coalesce(%(before)s, 1e18::bigint)
+           ORDER BY seq DESC LIMIT %(limit)s""",
+        before=before,
+        limit=limit + 1,
+    )
+    return Page(rows[:limit], str(rows[limit - 1]["seq"]) if len(rows) > limit else None)

@@ -1,0 +1,194 @@
+"""Search, timelines, decisions, pauses and restores, over `/v1`."""
+
+import re
+
+from api.console import actions, pages
+from ops.sandbox.server import Fault
+from ops.sandbox.webhooks import card, card_line, line, p2m, synced
+from paystream.operating import receivers
+from paystream.operating.desk import Desk
+from tests.support.rig import DECISION, until
+from tests.support.vending import Stand
+
+WHO = {"operator": "sam", "reason": "checked"}
+
+
+async def get(rig, path, **query):
+    return (await rig.api.get(f"/v1/{path}", params=query)).raise_for_status().json()
+
+
+async def post(rig, path, **body):
+    return await rig.api.post(f"/v1/{path}", json=WHO | body)
+
+
+async def announce_receivers(rig):
+    async with rig.database.session() as session:
+        await receivers.report(session, ["bydesign", "cardcom", "replays"], ["cardcom"])
+
+
+async def test_any_reference_finds_its_story(shop):
+    rig, stand = shop.rig, Stand(shop.rig)
+    await rig.receive(p2m("c", card_line("LINE-1")), card("c", "LINE-1"), synced("c", 700, id=9001))
+    attempt = await shop.buy("pesapal", "o", cart_id="c")
+    order_id = await stand.sell(await stand.machine(), 880215)
+    wallet = (await rig.api.post("/v1/wallets", json={"owner": "pat", "currency": "ILS"})).json()
+    sale = "sale:payment-vm_court4-txn_880215"
+    for expected, references in {
+        "cart:c": [
+            "NULF-CT:c",
+            "cart:c",
+            " line-1 ",
+            "TX-c",
+            "REF-c",
+            "#700",
+            "9001",
+            "bydesign:post:700",
+        ],
+        "order:o": ["o", attempt, f"C-{attempt}", f"attempt:pesapal:{attempt}"],
+        sale: [sale, order_id.lower(), "880215"],
+        "machine:court4": ["court4"],
+        f"wallet:{wallet['id']}": ["pat", wallet["id"]],
+    }.items():
+        for reference in references:
+            assert [it["reference"] for it in await get(rig, "search", q=reference)] == [expected]
+        assert (await get(rig, "timeline", reference=references[0]))["id"] in expected
+    assert [it["reference"] for it in await get(rig, "search", q="c")] == ["cart:c", "order:o"]
+    for nothing in ("%", "c' OR '1", "a\0b", "Pat Example", "cart:"):
+        assert await get(rig, "search", q=nothing) == []
+
+    for reference in ("o", sale):
+        moments = (await get(rig, "timeline", reference=reference))["moments"]
+        assert {it["kind"] for it in moments} == {"webhook", "call", "state"}
+        assert all(it["position"].count(":") == 2 for it in moments if it["kind"] == "webhook")
+    cart = await rig.api.get("/v1/timeline?reference=c")
+    states = [it["what"] for it in cart.json()["moments"] if it["kind"] == "state"]
+    assert states == ["cart: pending", "cart: matched", "cart: recorded"]
+    assert not any(private in cart.text for private in ("Pat Example", '4242"', "Sample Way"))
+
+
+async def test_what_needs_a_person_is_paged_oldest_first_and_each_decision_is_audited(shop):
+    rig = shop.rig
+    rig.bydesign.faults = [Fault("save", "LOST", status=502), Fault("save", "BAD", status=400)]
+    await shop.hear()
+    for webhooks in (
+        (p2m("a", line("LOST")), synced("a", 1)),
+        (synced("b", 2), synced("b", 3)),
+        *((p2m(f"c{n}", line("BAD")), synced(f"c{n}", n)) for n in (4, 5)),
+    ):
+        await rig.receive(*webhooks)
+        await shop.rest()
+    await shop.hear(*rig.sandbox.gateway("pesapal").dispute(await shop.buy("pesapal")))
+
+    waiting, after = [], {}
+    while after is not None:
+        page = await get(rig, "decisions", limit=2, **after)
+        waiting += page["rows"]
+        after = page["next"] and {"after": page["next"]}
+    kinds = [it["kind"] for it in waiting]
+    assert kinds == ["unknown", "review", "letter", "letter", "held", "review"]
+    assert (await get(rig, "timeline", reference="c4"))["decisions"] == [waiting[2]]
+    assert (await rig.api.get("/v1/decisions?after=x")).status_code == 400
+
+    rig.bydesign.faults = []
+    [cause] = (await get(rig, "dead-letters/causes"))["rows"]
+    moved = await post(rig, "dead-letters/redrive", consumer="bydesign", cause=cause["cause"])
+    assert (
+        [it["result"] for it in moved.json()] == ["redriven"] * cause["count"] == ["redriven"] * 2
+    )
+    await post(rig, "effects/resolve", key=waiting[0]["id"], happened=False)
+    await post(rig, f"reviews/{waiting[1]['id']}/decide", choice="2")
+    assert (await post(rig, f"reviews/{waiting[1]['id']}/decide", choice="3")).status_code == 409
+    await Desk(rig.services, DECISION).settle_held(waiting[4]["id"], "completed")
+    await shop.rest()
+    assert sorted(rig.saved) == ["BAD", "BAD", "LOST"]
+    assert [it["kind"] for it in (await get(rig, "decisions"))["rows"]] == ["review"]
+    first = await get(rig, "audit", limit=3)
+    assert [it["action"] for it in first["rows"]] == [
+        "overridden to completed",
+        "decided: 2",
+        "resolved as not done",
+    ]
+    rest = await get(rig, "audit", before=first["next"])
+    assert {(it["actor"], it["action"]) for it in rest["rows"]} == {("sam", "redriven")}
+
+
+async def test_a_paused_receiver_gets_no_call_until_it_is_resumed(rig):
+    await announce_receivers(rig)
+    assert (await post(rig, "receivers/nobody/pause")).status_code == 404
+    assert (await post(rig, "receivers/all/pause")).json()["receivers"] == ["bydesign", "cardcom"]
+    await rig.receive(p2m("c", line("L")), synced("c", 1))
+    assert await rig.claim() == []
+    bydesign, cardcom, _ = await get(rig, "receivers")
+    assert (bydesign["waiting"], bydesign["is_breaker_open"], cardcom["is_breaker_open"]) == (
+        1,
+        False,
+        True,
+    )
+    assert any(
+        "is paused" in it for it in (await get(rig, "timeline", reference="c"))["waiting_for"]
+    )
+    await post(rig, "receivers/bydesign/resume")
+    await rig.settle()
+    assert rig.saved == ["L"]
+
+
+async def test_a_restored_backup_repeats_a_save_unless_its_effects_are_doubted(rig):
+    async def restore_and_replay(token, order):
+        await rig.settle(p2m(token, line(token)), synced(token, order))
+        await rig.sql("TRUNCATE carts, effects, journal, outbox")
+        await rig.receive(p2m(token, line(token)), synced(token, order))
+
+    await restore_and_replay("careless", 1)
+    await rig.settle()
+    assert rig.saved == ["careless"] * 2
+
+    await announce_receivers(rig)
+    await restore_and_replay("careful", 2)
+    await rig.receive(p2m("unsent", line("unsent")), synced("unsent", 3))
+    desk = Desk(rig.services, DECISION)
+    await desk.set_paused("all", True)
+    assert await desk.doubt() == 2
+    await desk.set_paused("all", False)
+    async with rig.runner():
+        await until(rig.is_quiet)
+    assert (rig.saved[2:], await rig.status("careful")) == (["careful"], "recorded")
+    assert [it["entity"] for it in await rig.effects("unknown")] == ["cart:unsent"]
+
+
+async def test_the_console_is_closed_and_every_form_needs_its_token(rig):
+    browser = rig.api
+    del browser.headers["Authorization"]
+    routes = [(m, r.path) for it in (pages, actions) for r in it.router.routes for m in r.methods]
+    assert len(routes) > 10
+
+    async def answers(only=""):
+        sent = [
+            await browser.request(m, path, data={"csrf": "x"}) for m, path in routes if only in m
+        ]
+        return {(it.status_code, it.headers.get("location", "").partition("?")[0]) for it in sent}
+
+    async def sign_in(name, secret, **more):
+        csrf = re.search(r'"csrf" value="(\w+)', (await browser.get("/console/sign-in")).text)[1]
+        form = {"csrf": csrf, "name": name, "secret": secret} | more
+        return await browser.post("/console/sign-in", data=form)
+
+    assert await answers() == {(303, "/console/sign-in")}
+    assert (await sign_in("sam", "wrong")).status_code == 401
+    assert (await sign_in("sam", "token", csrf="")).status_code == 403
+    welcome = await sign_in("sam", "token", back="//elsewhere.example/console/")
+    assert (welcome.headers["location"], "HttpOnly" in welcome.headers["set-cookie"]) == (
+        "/console",
+        True,
+    )
+    assert await answers("POST") == {(403, "")}
+    overview = await browser.get("/console")
+    assert "Kafka did not answer" in overview.text
+    assert "default-src 'none'" in overview.headers["content-security-policy"]
+
+    rig.set(PAYSTREAM_CONSOLE_USERS="sam:a-secret-of-sixteen-or-more")
+    assert await answers() == {(303, "/console/sign-in")}
+    for name, secret in (("sam", "token"), ("kim", "a-secret-of-sixteen-or-more")):
+        assert (await sign_in(name, secret)).status_code == 401
+    assert (await sign_in("sam", "a-secret-of-sixteen-or-more")).status_code == 303
+    await rig.sql("UPDATE console_sessions SET expires_at = now()")
+    assert await answers() == {(303, "/console/sign-in")}

@@ -1,0 +1,219 @@
+"""The console in headless Chromium, and one trace through every role."""
+
+import os
+import re
+import shutil
+import threading
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+
+import pytest
+from opentelemetry.proto.collector.trace.v1.trace_service_pb2 import ExportTraceServiceRequest
+from playwright.sync_api import expect, sync_playwright
+
+from ops.local.deployment import ROLES, deployment, eventually
+from ops.local.infra import isolated
+from ops.sandbox.bydesign import ByDesign
+from ops.sandbox.server import Fault
+from ops.sandbox.webhooks import checkout, line, p2m, synced
+from schemas.topics import MOOLA_P2M
+from tests.support.system import new_cart, paid, reaches, records, saves
+
+MARKUP = '<img src=x onerror="document.title=1"><script>document.title=1</script>'
+
+expect.set_options(timeout=60_000)
+
+
+class Collector(BaseHTTPRequestHandler):
+    def do_POST(self):
+        body = self.rfile.read(int(self.headers["Content-Length"]))
+        self.server.batches += ExportTraceServiceRequest.FromString(body).resource_spans
+        self.send_response(200)
+        self.end_headers()
+
+    def log_message(self, *_):
+        pass
+
+
+@pytest.fixture(scope="module")
+def collector():
+    with ThreadingHTTPServer(("127.0.0.1", 0), Collector) as server:
+        server.batches = []
+        threading.Thread(target=server.serve_forever, daemon=True).start()
+        yield server
+        server.shutdown()
+
+
+@pytest.fixture(scope="module")
+def running(servers, collector, tmp_path_factory):
+    """Its own, because these tests pause a receiver and count what waits."""
+    traced = {"OTEL_EXPORTER_OTLP_ENDPOINT": f"http://127.0.0.1:{collector.server_port}"}
+    with (
+        isolated(servers) as scratch,
+        deployment(scratch | traced, tmp_path_factory.mktemp("console")) as it,
+    ):
+        it.start(*ROLES)
+        yield it
+
+
+@pytest.fixture(scope="module")
+def browser():
+    found = next(
+        filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None
+    )
+    if found is None:
+        (pytest.fail if os.environ.get("CI") else pytest.skip)("needs Chromium on the PATH")
+    with sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=found)
+
+
+@pytest.fixture
+def page(browser, running):
+    with browser.new_context(base_url=running.url_of("api")) as context:
+        opened, asked = context.new_page(), []
+        opened.on("request", lambda request: asked.append(request.url))
+        opened.goto("/console/decisions")
+        opened.get_by_label("Your name").fill("sam")
+        opened.get_by_label("The API token").fill(running.settings["PAYSTREAM_API_TOKEN"])
+        opened.get_by_role("button", name="Sign in").click()
+        expect(opened.locator("h1")).to_have_text("Needs a person")
+        yield opened
+        assert all(url.startswith(running.url_of("api") + "/console") for url in asked)
+
+
+def search(page, reference):
+    page.get_by_label("Reference").fill(reference)
+    page.get_by_role("button", name="Search").click()
+
+
+def submit(form, choice, reason="checked"):
+    form.get_by_label("Decision").select_option(choice)
+    form.get_by_label("Reason").fill(reason)
+    form.get_by_role("button").click()
+
+
+def fits_a_phone(page):
+    page.set_viewport_size({"width": 360, "height": 700})
+    return page.locator("html").evaluate("it => it.scrollWidth") <= 360
+
+
+def test_one_search_and_one_click_move_a_lost_save_on(page, running):
+    token, order = new_cart()
+    running.sandbox[ByDesign].faults = [Fault("save", token, status=502, times=1)]
+    running.send(
+        p2m(token, line(MARKUP), from_account_name=f"{MARKUP} Surname"), synced(token, order)
+    )
+    eventually(lambda: any("resolve" in it for it in running.cart(token).get("waiting_for", ())))
+    search(page, f"TX-{token}")
+    [record] = [it for it in records(running, MOOLA_P2M) if it.key == token.encode()]
+    timeline = page.locator(".timeline")
+    expect(timeline).to_contain_text(
+        f"moola.p2m, partition {record.partition}, offset {record.offset}"
+    )
+    expect(timeline).to_contain_text("ByDesign answered 502")
+    assert fits_a_phone(page)
+
+    submit(page.locator(".waits form"), "not done", MARKUP)
+    expect(page.get_by_role("status")).to_have_text("Decided: not done.")
+    eventually(lambda: (running.cart(token)["post"] or {}).get("state") == "done")
+    page.reload()
+    expect(page.locator(".rests")).to_contain_text("waiting for nothing")
+    expect(timeline.locator(".operator")).to_contain_text(MARKUP)
+    expect(page.locator("dl")).to_contain_text("<… s…")
+    assert ("Surname" in page.content(), page.locator("img, script").count()) == (False, 0)
+    assert (page.title(), len(saves(running, order))) == (f"Cart {token} · Paystream", 1)
+
+    page.get_by_role("link", name="Audit log").click()
+    expect(page.locator("tr").nth(1)).to_contain_text(re.compile(r"sam\s*resolved as not done"))
+    eventually(lambda: page.goto("/console") and page.get_by_text("Money in USD").count())
+    assert (page.locator("svg rect").count() > 0, fits_a_phone(page)) == (True, True)
+
+
+def test_dead_letters_are_grouped_masked_paged_and_moved(page, running):
+    for number in range(27):
+        lines = [line("ok")] * (number % 2) + [line("L", "1,5")]
+        running.post(p2m(f"bad-{number}", *lines, from_account_name=f"{MARKUP} Surname"))
+    eventually(
+        lambda: page.goto("/console/dead-letters") and page.get_by_text("27 letters").count()
+    )
+    page.get_by_text("27 letters").click()
+    page.get_by_role("link", name="Next page").click()
+    expect(page.get_by_role("checkbox")).to_have_count(2)
+    page.get_by_role("checkbox").first.check()
+    submit(page.locator("main form"), "redrive")
+    expect(page.get_by_role("status")).to_contain_text("is still unusable")
+    page.locator("main a.id").first.click()
+    expect(page.locator("dl")).to_contain_text('"from_account_name": "[redacted]"')
+    assert ("Surname" in page.content(), fits_a_phone(page)) == (False, True)
+
+    page.goto("/console/dead-letters")
+    late = running.post(p2m("late", line("L", "1,5"))).json()["dead_letter"]
+    eventually(lambda: running.api("GET", f"/v1/search?q={late}").json())
+    submit(page.locator("main form"), "discard")
+    expect(page.get_by_role("status")).to_have_text("Discarded: 27.")
+    expect(page.get_by_text("1 letter")).to_be_visible()
+
+
+def test_pause_preview_replay_and_sign_out(page, running):
+    token, order = new_cart()
+    for choice in ("pause", "resume"):
+        page.goto("/console")
+        page.get_by_label("Receiver").select_option("bydesign")
+        submit(page.locator("#receivers form"), choice)
+        expect(page.get_by_role("status")).to_have_text(f"{choice.capitalize()}d: bydesign.")
+        if choice == "pause":
+            running.send(*paid(token, order))
+            reaches(running, token, "matched")
+            gauge = b'receiver_paused{receiver="bydesign"} 1'
+            eventually(lambda gauge=gauge: gauge in running.roles["sinks"].get("/metrics")[1])
+            assert saves(running, order) == []
+    eventually(lambda: (running.cart(token)["post"] or {}).get("state") == "done")
+
+    page.get_by_role("link", name="Replay").click()
+    page.get_by_label("Only this cart").fill(token)
+    page.get_by_role("button", name="Preview").click()
+    expect(page.locator("dl")).to_contain_text(re.compile(r"new effects\s*0\s*already done\s*2"))
+    page.get_by_label("Reason").fill("to be sure")
+    page.get_by_role("button", name="Replay").click()
+    expect(page.get_by_text("The replay has ended")).to_be_visible()
+    actions = [(it["actor"], it["action"]) for it in running.ask("audit")]
+    assert {("sam", "replayed from earliest"), ("sam", "paused")} <= set(actions)
+    assert len(saves(running, order)) == 1
+
+    cookies = page.context.cookies()
+    page.get_by_role("button", name="Sign out").click()
+    expect(page.locator("h1")).to_have_text("Sign in")
+    page.context.add_cookies(cookies)
+    page.goto("/console")
+    expect(page.locator("h1")).to_have_text("Sign in")
+
+
+def test_one_trace_follows_a_webhook_to_its_outside_calls(running, collector):
+    token, order = new_cart()
+    running.send(p2m(token, line("L")), checkout(token, order))
+    eventually(lambda: running.cart(token).get("fluid_order_id"))
+    running.send(synced(None, order, id=order))
+
+    def ancestry():
+        spans = {
+            span.span_id: (batch.resource, span)
+            for batch in list(collector.batches)
+            for scope in batch.scope_spans
+            for span in scope.spans
+        }
+        at = next((key for key, (_, it) in spans.items() if f"post:{order}" in str(it)), None)
+        path = []
+        while at in spans:
+            resource, span = spans[at]
+            path.append((re.search(r"paystream-(\w+)", str(resource))[1], span.name))
+            at = span.parent_span_id
+        return path[::-1] if at == b"" else None
+
+    path = eventually(ancestry)
+    assert list(dict.fromkeys(path)) == [
+        ("ingress", "webhook fluid"),
+        ("streams", "join"),
+        ("sinks", "plan bydesign"),
+        ("sinks", "call bydesign post"),
+    ]
+    assert "Pat Example" not in str(collector.batches)
+    assert "traceparent" not in running.sandbox[ByDesign].calls[-1][1].headers
