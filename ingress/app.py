@@ -6,7 +6,7 @@ import time
 from functools import cache
 from typing import Any
 
-from paystream import metrics
+from paystream import metrics, tracing
 from paystream.errors import SignatureError, UnavailableError, UnusableError, describe
 from paystream.ids import stable_id
 from paystream.kafka.publisher import Outgoing, Publisher
@@ -52,16 +52,18 @@ class Webhooks:
             await respond(send, 404, {"error": "no such route"})
             return
         source, path = found
+        span = tracing.root("webhook", source.provider)
         try:
-            outcome, answer = await self._take(source, path, scope, receive)
+            outcome, answer = await self._take(source, path, scope, receive, span)
             await respond(send, *answer)
         except _RefusalError as refusal:
             outcome = refusal.outcome
             await respond(send, refusal.status, {"error": refusal.cause}, refusal.headers)
+        span.end(outcome)
         _counter(source.provider, outcome).inc()
 
     async def _take(
-        self, source: Source, path: str, scope: Scope, receive: Receive
+        self, source: Source, path: str, scope: Scope, receive: Receive, span: tracing.Span
     ) -> tuple[str, Answer]:
         if scope["method"] not in source.methods:
             raise _RefusalError(405, "wrong_method", "use POST", ((b"allow", b"POST"),))
@@ -85,13 +87,17 @@ class Webhooks:
             raise _RefusalError(503, "unavailable", str(error), _RETRY_LATER) from None
         except SignatureError as error:
             raise _RefusalError(401, "bad_signature", str(error)) from None
+        except Exception as error:  # the fault is ours, so the provider should send it again
+            log.error("cannot check a webhook", provider=source.provider, error=describe(error))
+            cause = "the signature could not be checked"
+            raise _RefusalError(503, "unavailable", cause, _RETRY_LATER) from None
 
         try:
             publication = source.parse(delivery)
             record = self._publisher.encode(publication)
         except Exception as error:  # a fault in our parser must not lose an authentic webhook
             return await self._set_aside(source, delivery, error)
-        await self._deliver(record)
+        await self._deliver(record._replace(trace=trace) if (trace := span.trace) else record)
         if publication.topic is UNHANDLED:
             return "unhandled", Answer(source.accepted_status, {"status": "unhandled"})
         if source.acknowledge:

@@ -26,6 +26,7 @@ from schemas.events import Inbound
 from schemas.topics import (
     CART_FRAGMENTS,
     DEAD_LETTERS,
+    FLUID_EXTERNAL_ID,
     JOIN_SOURCES,
     JOIN_TABLES,
     ORDER_LINKS,
@@ -55,8 +56,9 @@ ACCESS = {
         reads={*JOIN_SOURCES, *JOIN_TABLES}, writes={*_FROM_JOIN, ORDER_LINKS}, joins=["streams"]
     ),
     "sinks": Access(
-        reads={topic for consumer in _SINKS for topic in READERS[consumer]},
-        writes=_ALL - _FROM_INGRESS - _FROM_JOIN,
+        # They run the console's replays, and hand the checkout's response to the join.
+        reads={topic for topics in READERS.values() for topic in topics},
+        writes=_ALL - _FROM_INGRESS - _FROM_JOIN | {CART_FRAGMENTS, FLUID_EXTERNAL_ID},
         joins=_SINKS,
         sees_offsets=True,
     ),

@@ -66,12 +66,13 @@ class Span:
 NO_SPAN = Span()
 
 
-def root(name: str) -> Span:
+def root(what: str, provider: str) -> Span:
     if _provider is None:
         return NO_SPAN
     from opentelemetry.trace import SpanKind
 
-    return Span(_provider.get_tracer("paystream").start_span(name, kind=SpanKind.SERVER))
+    tracer = _provider.get_tracer("paystream")
+    return Span(tracer.start_span(f"{what} {provider}", kind=SpanKind.SERVER))
 
 
 def child(name: str, parents: Sequence[str | None], kind: str, **attributes: str) -> Span:

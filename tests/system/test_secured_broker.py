@@ -12,6 +12,8 @@ from ops.local.infra import isolated
 from ops.local.kafka import KafkaCluster
 from ops.local.process import free_port
 from ops.sandbox.certificates import issue
+from ops.sandbox.fluid import callback
+from ops.sandbox.moola import Moola
 from ops.sandbox.webhooks import checkout, line, p2m, synced
 from paystream.errors import UnavailableError
 from paystream.kafka.publisher import Outgoing, Publisher
@@ -101,6 +103,10 @@ def test_each_role_can_do_its_work_with_its_own_access(secured):
     assert running.command("dlq", "redrive", letter, "--body", corrected).returncode == 0
     reaches(running, token)
     assert eventually(lambda: events(running, PAYMENT_EVENTS, token))
+    asked = {"operator": "test", "reason": "access", "consumer": "streams", "dry_run": False}
+    path = "/v1/replays/" + running.api("POST", "/v1/replays", json=asked).json()["id"]
+    eventually(lambda: running.api("GET", path).json()["state"] == "done")
+    assert running.api("GET", path).json()["report"]["carts"]
     eventually(lambda: b"paystream_consumer_lag{" in running.roles["sinks"].get("/metrics")[1])
 
 
@@ -141,3 +147,11 @@ def test_no_2xx_without_the_brokers_word_and_no_role_dies_of_an_outage(secured):
     reaches(running, token)
     assert len(saves(running, order)) == 1
     assert all(running.roles[role].is_running for role in ROLES)
+
+
+def test_the_sinks_hand_a_checkouts_response_to_the_join(secured):
+    running, _ = secured
+    token, _ = new_cart()
+    reference = running.call_back(callback(token))["redirect_url"].split("/")[-2]
+    running.send(*running.sandbox[Moola].pay(reference))
+    assert eventually(lambda: running.cart(token).get("fluid_order_id"))
