@@ -18,7 +18,7 @@ from ops.local.roles import COMMAND, child_environment
 from ops.sandbox.server import Fault
 from paystream.kafka.config import client_config, topic_name
 from paystream.settings import load_settings
-from schemas.topics import TOPICS
+from schemas.topics import READERS, TOPICS
 
 LEASE_SECONDS = 8
 POISON = b"\xff poison, on purpose"
@@ -190,15 +190,7 @@ STRIKES = (
     Strike("replay the webhooks from offset 0", "replay", partial(_replay, "streams")),
     *(
         Strike(f"replay {consumer} from offset 0", f"replay {consumer}", partial(_replay, consumer))
-        for consumer in (
-            "bydesign",
-            "cardcom",
-            "funder",
-            "wallet",
-            "wallet-credit",
-            "shop",
-            "orders",
-            "vending",
-        )
+        for consumer in READERS
+        if consumer not in ("streams", "dead-letters")
     ),
 )

@@ -72,10 +72,6 @@ def entity_of(user_id: str) -> str:
     return f"user:{user_id}"
 
 
-def user_of(entity: str) -> str:
-    return entity.partition(":")[2]
-
-
 def decide(
     rows: Sequence[Listed],
     cards: Sequence[Card],
