@@ -5,6 +5,7 @@ from paystream.reconcile.flow import Flow
 from paystream.reconcile.flows.billing import Billing
 from paystream.reconcile.flows.carts import Carts
 from paystream.reconcile.flows.orders import Orders
+from paystream.reconcile.flows.vending import Vending
 from paystream.reconcile.flows.wallet import Wallet
 
 FLOWS: tuple[type[Flow], ...] = (
@@ -12,6 +13,7 @@ FLOWS: tuple[type[Flow], ...] = (
     Billing,
     Orders,
     Wallet,
+    Vending,
 )
 
 

@@ -10,6 +10,7 @@ from datetime import UTC, datetime, timedelta
 from typing import Any
 
 from msgspec import msgpack
+from msgspec.structs import replace
 
 from paystream.kafka.record import Record
 from paystream.reconcile.context import Run
@@ -24,6 +25,7 @@ from schemas.topics import PAYMENT_EVENTS
 
 _CLOCK_SKEW = timedelta(hours=1)  # between PostgreSQL and the hosts that publish
 _WANTED, _TOLD, _IN_OUTBOX = "wanted ids", "told", "in the outbox"
+_IN_STEPS = "subjects refunded in steps"
 
 
 async def compare_payment_events(run: Run, flows: Sequence[Flow], known: Collection[str]) -> None:
@@ -34,8 +36,13 @@ async def compare_payment_events(run: Run, flows: Sequence[Flow], known: Collect
         kept_since = await _find_events(run, oldest - _CLOCK_SKEW)
         for flow in flows:
             for value in run.scratch.values(f"settlements {flow.name}"):
-                ours = msgpack.decode(value, type=Settlement)
-                run.report.add(flow.name, LOG, _verdict(run, flow, ours, kept_since))
+                ours = _with_refund_steps(run, flow, msgpack.decode(value, type=Settlement))
+                run.report.add(flow.name, LOG, verdict := _verdict(run, flow, ours, kept_since))
+                # Past a lost step, a true refund cannot be told from an invented one.
+                if ours.refunded_in_steps and not isinstance(verdict, Difference | Unchecked):
+                    for it in _unpacked(run.scratch.get(f"events {flow.name}", ours.subject)):
+                        if it.event_id not in ours.event_ids:
+                            run.report.add(flow.name, LOG, _extra(flow, it))
 
 
 async def _note_the_periods_events(run: Run, flows: Sequence[Flow], known: Collection[str]) -> None:
@@ -68,16 +75,16 @@ async def _note_settlements(run: Run, flow: Flow) -> datetime | None:
         heard = [it for s in subjects for it in _unpacked(scratch.get(f"events {flow.name}", s))]
         heard_ids = {it.event_id for it in heard}
         accounted = {(it.subject, event_id) for it in settlements for event_id in it.event_ids}
+        # Their events can be judged only once the older ones have been read.
+        in_steps = {it.subject for it in settlements if it.refunded_in_steps}
+        scratch.mark(_IN_STEPS, in_steps)
         for it in heard:
-            if (it.subject, it.event_id) not in accounted:
-                sentence = (
-                    f"Event {it.event_id} says that {in_words(it.amount_minor, it.currency)} "
-                    f"was {it.kind}, and our records have no such payment."
-                )
-                extra = Difference("extra", flow.reference(it.subject), sentence)
-                run.report.add(flow.name, LOG, extra)
+            if (it.subject, it.event_id) not in accounted and it.subject not in in_steps:
+                run.report.add(flow.name, LOG, _extra(flow, it))
+        put_off = in_steps & {it.subject for it in heard}
         for ours in settlements:
-            if run.period.overlaps(ours.first_at, ours.last_at) or heard_ids & {*ours.event_ids}:
+            was_heard = ours.subject in put_off or heard_ids & {*ours.event_ids}
+            if was_heard or run.period.overlaps(ours.first_at, ours.last_at):
                 scratch.add(f"settlements {flow.name}", [(ours.subject, msgpack.encode(ours))])
                 scratch.mark(_WANTED, ours.event_ids)
                 oldest = min(oldest or ours.first_at, ours.first_at)
@@ -88,8 +95,12 @@ async def _find_events(run: Run, start: datetime) -> datetime | None:
     """Returns the time before which the log may have lost records, if that is after `start`."""
     scratch, admin = run.scratch, run.services.admin
 
+    def is_wanted(it: PaymentEvent) -> bool:
+        may_be_a_step = it.kind == "refunded" and scratch.has(_IN_STEPS, it.reference)
+        return may_be_a_step or scratch.has(_WANTED, it.event_id)
+
     def keep(events: Iterable[PaymentEvent | None]) -> None:
-        wanted = [it for it in events if it and scratch.has(_WANTED, it.event_id)]
+        wanted = [it for it in events if it and is_wanted(it)]
         scratch.add(_TOLD, ((it.event_id, _packed(it)) for it in wanted))
 
     def from_outbox(rows: list[dict[str, Any]]) -> None:
@@ -112,6 +123,24 @@ async def _find_events(run: Run, start: datetime) -> datetime | None:
 
     await run.read([PAYMENT_EVENTS], start, from_log)
     return max(edges, default=None)
+
+
+def _with_refund_steps(run: Run, flow: Flow, ours: Settlement) -> Settlement:
+    """From the newest back: each refund's amount gives the total before it, and so the next id."""
+    total, event_ids = ours.refunded_in_steps, [*ours.event_ids]
+    while total > 0:
+        event_ids.append(flow.refund_event_id(ours.subject, total))
+        told = _unpacked(run.scratch.get(_TOLD, event_ids[-1]))
+        total -= told[0].amount_minor if told and told[0].amount_minor > 0 else total
+    return replace(ours, event_ids=tuple(event_ids))
+
+
+def _extra(flow: Flow, it: Told) -> Difference:
+    sentence = (
+        f"Event {it.event_id} says that {in_words(it.amount_minor, it.currency)} "
+        f"was {it.kind}, and our records have no such payment."
+    )
+    return Difference("extra", flow.reference(it.subject), sentence)
 
 
 def _verdict(run: Run, flow: Flow, ours: Settlement, kept_since: datetime | None) -> Verdict:

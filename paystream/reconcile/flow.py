@@ -48,6 +48,10 @@ class Flow:
         """All that these subjects have announced, in any period. Some may not exist."""
         return ()
 
+    def refund_event_id(self, subject: str, total_minor: int) -> str:
+        """For `Settlement.refunded_in_steps`: of the refund that brought the total to this."""
+        raise NotImplementedError
+
     async def questions(self, session: Session, subjects: list[str]) -> Sequence[Question[Any]]:
         """What to compare with providers in this period. It must call nobody."""
         return ()

@@ -79,7 +79,9 @@ class Settlement(Struct, frozen=True, kw_only=True):
     name: str
     """For a sentence, such as "line L-1"."""
     event_ids: tuple[str, ...]
-    """Every id that one of its events can have."""
+    """Every id that one of its events can have, but for those of `refunded_in_steps`."""
+    refunded_in_steps: int = 0
+    """A refunded total whose steps only the log has. See `Flow.refund_event_id`."""
     kinds: tuple[PaymentKind, ...]
     """There must be an event of each."""
     net_minor: int | None

@@ -1,9 +1,12 @@
 """Our records against the providers' own, with differences planted on either side."""
 
+import json
 from datetime import UTC, datetime
 from decimal import Decimal
 
+from ops.sandbox.fluid import callback
 from ops.sandbox.funder import row
+from ops.sandbox.mercadopago import BALLBOX, HILLTOP, RIVERSIDE
 from ops.sandbox.server import Fault
 from ops.sandbox.webhooks import checkout, line, p2m, synced
 from paystream.carts.fold import fold_order
@@ -23,7 +26,9 @@ from tests.support.reconcile import (
     pay,
     reasons,
 )
+from tests.support.rig import until
 from tests.support.shop import Shop
+from tests.support.vending import Stand, refund_part, sale
 from tests.support.wallet import new_wallet
 
 
@@ -247,6 +252,111 @@ async def test_wallet_gateways_and_the_ledger_differ(rig):
     }
     assert list(reasons(report, "in_flight").values()) == [[f"payment:{unsent}"]]
     assert "pat@" not in str(report.as_dict())
+
+
+async def test_mercado_pago_lacks_adds_or_alters_a_sale(rig):
+    rig.set(VENDING_POLL_SECONDS=600)
+    stand = Stand(rig)
+    mp = stand.mp
+    async with rig.runner():
+        machine = await stand.machine(owner=RIVERSIDE)
+        names = "fine gone unpaid less renamed refunded partly strange jammed"
+        ids = {name: await stand.open(machine, name) for name in names.split()}
+        await stand.hear(*(it for order_id in ids.values() for it in mp.pay(order_id)))
+        await machine.report("jammed", 1)
+        ids |= {name: await stand.open(machine, name) for name in ("late", "watched", "held")}
+        mp.orders[ids["held"]]["total_amount"] = "20.00"
+        await stand.hear(*mp.decline(ids["late"]), *mp.pay(ids["held"]))
+        await machine.ask_for_qr("refused", "1")
+    await stand.put(owner=BALLBOX)  # its sales stay in the first owner's account
+    del mp.orders[ids["gone"]]
+    for name, change in {
+        "unpaid": {"status": "expired"},
+        "less": {"total_amount": "43.50"},
+        "renamed": {"external_reference": "another"},
+        "strange": {"status": "charged_back"},
+        "late": {"status": "processed"},
+        "watched": {"status": "processed"},
+    }.items():
+        mp.orders[ids[name]] |= change
+    mp.dispute(ids["refunded"])
+    refund_part(mp, ids["partly"], "100.00")
+    mp.calls.clear()
+    before = await every_row(rig)
+
+    report = await check(rig, "vending")
+
+    different = ["held", "less", "partly", "refunded", "renamed", "strange"]
+    assert found(report) == [
+        *(("different", sale(name)) for name in different),
+        ("extra", sale("late")),
+        ("missing", sale("gone")),
+        ("missing", sale("unpaid")),
+    ]
+    assert counts(report, "agreed") == {"mercadopago": 2}
+    assert list(reasons(report, "in_flight").values()) == [[sale("watched")]]
+    assert [sale("refused")] in reasons(report, "not_checked").values()
+    assert ({route for route, _ in mp.calls}, await every_row(rig)) == ({"fetch"}, before)
+    assert await can_be_shown(rig, report)
+
+    await rig.decide("keep")
+    assert [sale("held")] in reasons(await check(rig, "vending"), "not_checked").values()
+
+
+async def test_one_owners_trouble_leaves_the_others_checked(rig, tmp_path):
+    rig.set(VENDING_POLL_SECONDS=600, MERCADOPAGO_CONCURRENCY=1)
+    stand = Stand(rig)
+    async with rig.runner():
+        revoked = await stand.machine("a", RIVERSIDE)
+        for trade in range(6):
+            await stand.open(revoked, trade)
+        await stand.open(await stand.machine("b", HILLTOP))
+        await stand.sell(await stand.machine("c"))
+    (tmp_path / "tenants").write_text(json.dumps({RIVERSIDE: {"access_token": "revoked"}}))
+    rig.set(MERCADOPAGO_TENANTS_FILE=tmp_path / "tenants")
+
+    report = await check(rig, "vending")
+
+    assert report.is_incomplete and not report.differs
+    assert counts(report, "agreed") == {"mercadopago": 1}
+    assert set(reasons(report, "not_checked")) == {
+        "it was left out",
+        f"Mercado Pago answered 401 unauthorized; check the account of {RIVERSIDE}",
+        f"MERCADOPAGO_TENANTS_FILE has no tenant '{HILLTOP}'",
+    }
+    stand.mp.faults = [Fault("fetch", status=404)]
+    assert not (await check(rig, "vending")).differs  # a bare 404 says nothing of the order
+
+
+async def test_a_paid_checkout_with_no_fluid_order_is_listed_after_48_hours(rig):
+    async with rig.runner():
+        for token in ("ordered", "stuck", "review", "declined", "unpaid"):
+            it = callback(token, "64.50")
+            started = await rig.api.post(it.path, content=it.body, headers=it.headers({}))
+            assert started.json()["redirect_url"]
+        await rig.receive(p2m("ordered", line("L")))
+        await until(rig.is_quiet)
+    await rig.receive(
+        synced("ordered", 1),
+        p2m("stuck", line("L")),
+        p2m("review", line("L"), kyc="REVIEW"),
+        p2m("declined", line("L"), kyc="DECLINE"),
+        p2m("unpaid", line("L", status="Declined")),
+    )
+    age = "UPDATE carts SET created_at = now() - %(by)s::interval, updated_at = '2020-01-01'"
+    await rig.sql(age, by="47 hours")
+    assert (await check(rig, "carts")).half_joined == []
+    await rig.sql(age, by="49 hours")
+
+    report = await check(rig, "carts")
+
+    assert report.differs
+    said = "The checkout of 64.50 USD is paid, and has no Fluid order. "
+    assert sorted((it.reference, it.holds_money, it.sentence) for it in report.half_joined) == [
+        ("cart:declined", False, said + "KYC declined it."),
+        ("cart:review", True, said + "KYC is under review."),
+        ("cart:stuck", True, said + "Fluid's calls have not ended."),
+    ]
 
 
 async def test_it_moves_no_money_and_writes_nothing(rig):

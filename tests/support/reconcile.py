@@ -10,8 +10,8 @@ from paystream.operating.stories import find_story
 from paystream.outbox import Relay
 from paystream.reconcile.model import Period
 from paystream.reconcile.run import reconcile
-from schemas.events import GatewayNotice
-from schemas.topics import READERS, SHOP_NOTICES, Publication
+from schemas.events import GatewayNotice, MercadoPagoNotice
+from schemas.topics import MERCADOPAGO_NOTICES, READERS, SHOP_NOTICES, Publication
 from tests.support.events import parse
 from tests.support.wallet import post
 
@@ -76,12 +76,13 @@ class Log:
         await self.rig.receive(*webhooks)
 
     async def ship(self):
-        """The shop's notifications and the outbox go to Kafka, and every consumer has read them."""
-        notices = [it for it in self.rig.published if isinstance(it, GatewayNotice)]
+        """The providers' notices and the outbox go to Kafka, and every consumer has read them."""
+        kinds = GatewayNotice | MercadoPagoNotice
+        notices = [it for it in self.rig.published if isinstance(it, kinds)]
         self.rig.published.clear()
         await self.publish(*map(as_published, notices))
         await Relay(self.rig.database, self.rig.services.publisher).publish_batch()
-        await self.mark_read("streams", "shop", "wallet", "wallet-credit")
+        await self.mark_read("streams", "shop", "wallet", "wallet-credit", "vending")
 
     async def mark_read(self, *consumers):
         admin = self.rig.services.admin
@@ -101,4 +102,6 @@ class Log:
 
 
 def as_published(notice):
+    if isinstance(notice, MercadoPagoNotice):
+        return Publication(MERCADOPAGO_NOTICES, notice.order_id, notice)
     return Publication(SHOP_NOTICES, f"{notice.provider}:{notice.reference}", notice)

@@ -55,3 +55,15 @@ class Stand:
 
     async def events(self):
         return [(it.kind, it.amount_minor) for it in await self.rig.outbox("payments.events")]
+
+
+def sale(trade):
+    """As `paystream show` takes it."""
+    return f"sale:payment-vm_court4-txn_{trade}"
+
+
+def refund_part(mp, order_id, amount):
+    """From the dashboard. Returns the notice."""
+    refunds = mp.orders[order_id]["transactions"].setdefault("refunds", [])
+    refunds.append({"id": f"REF{len(refunds)}", "amount": amount, "status": "processed"})
+    return mp.notice(order_id, "refunded")

@@ -46,6 +46,7 @@ from tests.support.reconcile import (
     reasons,
 )
 from tests.support.shop import Shop
+from tests.support.vending import Stand, refund_part, sale
 from tests.support.wallet import new_wallet, post
 
 
@@ -190,7 +191,7 @@ async def test_a_webhook_is_a_difference_only_once_it_was_read_and_left_no_trace
 
     behind = await log.check()
     assert not behind.differs
-    assert behind.lag == dict.fromkeys(behind.lag, 1) | {"streams": 4}
+    assert behind.lag == dict.fromkeys(behind.lag, 1) | {"streams": 4, "vending": 0}
     assert counts(behind, "in_flight") == {"log": 8, "pesapal": 1}
 
     [garbage] = read_log(rig.settings, [MOOLA_CARD_DETAILS], log.since)
@@ -212,6 +213,55 @@ async def test_a_webhook_is_a_difference_only_once_it_was_read_and_left_no_trace
         "bydesign has yet to read it": ["cart:joined"],
         "it is a dead letter, and waits for an operator": [],
     }
+
+
+async def test_a_sales_events_and_notices_are_lost_invented_or_altered(rig, log):
+    rig.set(VENDING_POLL_SECONDS=600)
+    stand = Stand(rig)
+    mp = stand.mp
+    async with rig.runner():
+        machine = await stand.machine()
+        names = ["lost", "altered", "steps", "gap", "padded", "unheard"]
+        ids = {name: await stand.open(machine, name) for name in names}
+        await stand.hear(*(it for order_id in ids.values() for it in mp.pay(order_id)))
+        refunded = [ids[name] for name in ("steps", "gap", "padded")]
+        await stand.hear(*(refund_part(mp, it, "100.00") for it in refunded))
+        await stand.hear(*(mp.dispute(it)[0] for it in refunded))
+    waiting = await log.check("vending")
+    assert not waiting.differs and counts(waiting, "in_flight") == {"log": 6}
+
+    outbox = await rig.outbox("payments.events")
+    events = {(it.reference.partition("txn_")[2], it.kind, it.amount_minor): it for it in outbox}
+    await rig.sql("DELETE FROM outbox WHERE topic = 'payments.events'")
+    del events["lost", "completed", 435000], events["gap", "refunded", 10000]
+    altered = events.pop(("altered", "completed", 435000))
+    await log.publish(
+        *map(announce, events.values()),
+        announce(altered, amount_minor=1),
+        announce(altered, event_id="a", reference="payment-vm_court4-txn_invented"),
+        announce(events["padded", "refunded", 10000], event_id="b"),
+    )
+    notice = next(it for it in rig.published if it.order_id == ids["unheard"])
+    await log.ship()
+    mp.dispute(ids["unheard"])
+    await log.publish(as_published(replace(notice, received_at=1)))
+    of_events = [
+        ("different", sale("altered")),
+        ("different", sale("gap")),
+        ("extra", sale("invented")),
+        ("extra", sale("padded")),
+        ("missing", sale("lost")),
+    ]
+    behind = await log.check("vending")
+    assert found(behind) == of_events
+    assert counts(behind, "in_flight") == {"log": 1, "mercadopago": 1}
+
+    await log.mark_read("vending")
+    report = await log.check("vending")
+
+    unheard = [("different", sale("unheard")), ("extra", sale("unheard"))]
+    assert found(report) == sorted(of_events + unheard)
+    assert counts(report, "agreed") == {"log": len(names) + 6 + 3, "mercadopago": 5}
 
 
 async def test_an_older_event_is_found_and_one_that_expired_is_not_checked(rig, log):
