@@ -3,10 +3,15 @@ import json
 
 import pytest
 
+from ops.local.deployment import Deployment
+from ops.local.process import free_port
 from ops.sandbox import paypal_webhooks as signing
 from ops.sandbox.certificates import issue
 from ops.sandbox.paypal import PayPal
 from ops.sandbox.server import Fault
+from paystream.errors import SetupError
+from paystream.providers.catalogue import webhook_sources
+from paystream.settings import load_settings
 from tests.support.shop import HELD, Shop
 from tests.support.wallet import is_sound, money, new_wallet, post
 
@@ -273,3 +278,20 @@ async def test_a_refund_that_an_operator_ended_does_not_swallow_the_next(shop, p
     await shop.act("refunds", amount_minor=200)
     await shop.hear(paypal.webhook("PAYMENT.CAPTURE.REFUNDED", paypal.give_back(capture, usd("1"))))
     assert await shop.refunded() == 600
+
+
+def test_a_wrong_ca_file_stops_start_up(infra, tmp_path):
+    file, authority = tmp_path / "roots.pem", issue("authority")
+    values = infra.settings | {"PAYPAL_CA_FILE": str(file)}
+    for content in (b"", b"\x30\x82\xff", authority.key_pem, authority.certificate_pem[:200]):
+        file.write_bytes(content)
+        with pytest.raises(SetupError, match="PAYPAL_CA_FILE: expected one or more certificates"):
+            webhook_sources(load_settings(values))
+
+    result = Deployment(values, None, tmp_path).command("run", "ingress", "--port", free_port())
+    assert (result.returncode, "PAYPAL_CA_FILE" in result.stdout + result.stderr) == (2, True)
+
+    settings = load_settings(values)
+    file.unlink()  # permissions would not stop a test that runs as root
+    with pytest.raises(SetupError, match="PAYPAL_CA_FILE: cannot read it"):
+        webhook_sources(settings)

@@ -17,7 +17,7 @@ from cryptography.hazmat.primitives import hashes
 from cryptography.hazmat.primitives.asymmetric import padding, rsa
 from cryptography.x509 import verification
 
-from paystream.errors import CallError, SignatureError, UnavailableError
+from paystream.errors import CallError, SetupError, SignatureError, UnavailableError
 from paystream.http import HttpClient
 from paystream.settings import Settings
 from paystream.webhooks.source import Delivery, Headers
@@ -33,7 +33,8 @@ class SignatureChecker:
         domain = "sandbox.paypal.com" if is_sandbox else "paypal.com"
         own = f"https://api.{domain},https://api-m.{domain}"
         self._origins = [it.strip() for it in (settings.paypal_cert_origins or own).split(",")]
-        self._roots_file = settings.paypal_ca_file or Path(certifi.where())
+        # Read now, so that a wrong file stops start-up. Certifi's many roots can wait.
+        self._own_roots = _roots_in(settings.paypal_ca_file) if settings.paypal_ca_file else None
         self._certificates: dict[str, x509.Certificate] = {}
         self._downloads: dict[str, asyncio.Task[x509.Certificate]] = {}
 
@@ -116,4 +117,13 @@ class SignatureChecker:
 
     @cached_property
     def _roots(self) -> verification.Store:
-        return verification.Store(x509.load_pem_x509_certificates(self._roots_file.read_bytes()))
+        return self._own_roots or _roots_in(Path(certifi.where()))
+
+
+def _roots_in(file: Path) -> verification.Store:
+    try:
+        return verification.Store(x509.load_pem_x509_certificates(file.read_bytes()))
+    except OSError as error:
+        raise SetupError(f"PAYPAL_CA_FILE: cannot read it ({error.strerror})") from None
+    except (ValueError, x509.InvalidVersion):
+        raise SetupError("PAYPAL_CA_FILE: expected one or more certificates in PEM") from None
