@@ -19,6 +19,7 @@ from paystream.shop.finding import Finding
 from paystream.shop.gateway import (
     ROUTES,
     Accepted,
+    Account,
     Attempt,
     Opened,
     Refund,
@@ -103,6 +104,8 @@ class MPesa(ShopGateway):
         ours = ("PAYSTREAM_ENCRYPTION_KEYS", "PAYSTREAM_PUBLIC_URL")
         settings.require(*(f"MPESA_{name}" for name in names), *ours)
         super().__init__(settings, tokens)
+        login = ("MPESA_API_URL", "MPESA_CONSUMER_KEY", "MPESA_CONSUMER_SECRET")
+        self._account = Account.of("M-Pesa", *map(settings.text, login))
 
     @classmethod
     def sources(cls, settings: Settings) -> Sequence[Source]:
@@ -215,7 +218,7 @@ class MPesa(ShopGateway):
         url = self.settings.text("MPESA_API_URL") + path
         return await with_token(
             self.tokens,
-            "M-Pesa",
+            self._account,
             self._new_token,
             lambda bearer: self.http.send("POST", url, exact_json(body), bearer),
             lambda reply: reply.status == 401 or text_at(reply.json(), "errorCode") in _BAD_TOKEN,

@@ -15,6 +15,7 @@ from paystream.shop.finding import Finding
 from paystream.shop.gateway import (
     ROUTES,
     Accepted,
+    Account,
     Attempt,
     Opened,
     Refund,
@@ -79,6 +80,7 @@ class Pesapal(ShopGateway):
         names = ("PESAPAL_API_URL", "PESAPAL_CONSUMER_KEY", "PESAPAL_CONSUMER_SECRET")
         settings.require(*names, "PAYSTREAM_ENCRYPTION_KEYS", "PAYSTREAM_PUBLIC_URL")
         super().__init__(settings, tokens)
+        self._account = Account.of("Pesapal", *map(settings.text, names))
         self._ipn_id: str | None = None
 
     @classmethod
@@ -206,7 +208,7 @@ class Pesapal(ShopGateway):
         url, data = self.settings.text("PESAPAL_API_URL") + path, body and exact_json(body)
         return await with_token(
             self.tokens,
-            "Pesapal",
+            self._account,
             self._new_token,
             lambda bearer: self.http.send(method, url, data or None, bearer),
         )

@@ -5,23 +5,23 @@ from collections.abc import Awaitable, Callable
 from paystream.effects.model import NotYet, Unavailable
 from paystream.effects.replies import Reply, turned_away
 from paystream.errors import UnavailableError
-from paystream.shop.gateway import Tokens
+from paystream.shop.gateway import Account, Tokens
 
 
 async def with_token(
     tokens: Tokens,
-    name: str,
+    account: Account,
     fetch: Callable[[], Awaitable[tuple[str, float]]],
     call: Callable[[dict[str, str]], Awaitable[Reply]],
     is_expired: Callable[[Reply], bool] = lambda reply: reply.status == 401,
 ) -> Reply:
     """Make a call with a bearer token. If the token is refused, renew it once and call again."""
-    token = await tokens.get(name, fetch)
+    token = await tokens.get(account, fetch)
     reply = await call({"Authorization": f"Bearer {token}"})
     if is_expired(reply):
-        reply = await call({"Authorization": f"Bearer {await tokens.get(name, fetch, token)}"})
+        reply = await call({"Authorization": f"Bearer {await tokens.get(account, fetch, token)}"})
     if is_expired(reply):
-        raise UnavailableError(f"{name} refused a new access token")
+        raise UnavailableError(f"{account.name} refused a new access token")
     return reply
 
 

@@ -2,11 +2,12 @@
 
 from collections.abc import Awaitable, Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, ClassVar, Literal, Protocol
+from typing import Any, ClassVar, Literal, Protocol, Self
 
 from paystream.effects.model import Done, Outcome, Unknown
 from paystream.effects.replies import excerpt
 from paystream.http import HttpClient
+from paystream.ids import stable_id
 from paystream.settings import Settings
 from paystream.shop.finding import Finding
 from paystream.shop.standing import Looked
@@ -72,9 +73,25 @@ def declined(reason: object) -> Done:
     return Done(f"declined: {said}", Declined(said))
 
 
+@dataclass(frozen=True)
+class Account:
+    """Whose access token it is. Build it with `of`."""
+
+    name: str
+    key: str
+
+    @classmethod
+    def of(cls, name: str, address: str, *credentials: str) -> Self:
+        """The key is stored, so it holds only a digest. Any change gives another key."""
+        return cls(name, f"{name}:{stable_id(address, *credentials)}")
+
+
 class Tokens(Protocol):
     async def get(
-        self, name: str, fetch: Callable[[], Awaitable[tuple[str, float]]], stale: str | None = None
+        self,
+        account: Account,
+        fetch: Callable[[], Awaitable[tuple[str, float]]],
+        stale: str | None = None,
     ) -> str:
         """A valid access token other than `stale`. `fetch` gives a new one and its seconds."""
 

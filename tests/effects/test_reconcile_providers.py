@@ -375,7 +375,7 @@ async def test_it_moves_no_money_and_writes_nothing(rig):
         await shop.rest()
     await follow(rig, funded, "refund")
     await rig.claim("paypal-payments", lease=0)
-    await rig.sql("UPDATE access_tokens SET expires_at = now() WHERE name <> 'M-Pesa'")
+    await rig.sql("UPDATE access_tokens SET expires_at = now() WHERE name !~ '^M-Pesa:'")
     providers = rig.sandbox.providers.values()
     for provider in providers:
         provider.calls.clear()

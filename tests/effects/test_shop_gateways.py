@@ -2,6 +2,8 @@
 
 import asyncio
 import json
+import re
+from contextlib import suppress
 
 import pytest
 
@@ -10,6 +12,10 @@ from ops.sandbox.mpesa import MPesa
 from ops.sandbox.pesapal import Pesapal
 from ops.sandbox.server import Fault
 from ops.sandbox.webhooks import Webhook
+from paystream.errors import UnavailableError
+from paystream.services import Services
+from paystream.settings import load_settings
+from paystream.shop.gateway import Attempt
 from schemas.events import DeadLetter
 from tests.support.rig import until
 from tests.support.shop import HELD, Shop
@@ -88,6 +94,34 @@ async def test_workers_share_one_mpesa_token_and_renew_it_once(shop, rig, mpesa)
         await asyncio.gather(*(shop.open("mpesa", f"b{n}") for n in range(6)))
     assert (len(mpesa.calls_to("login")), len(mpesa.prompts)) == (2, 12)
     assert "token-" not in str(await rig.sql("TABLE access_tokens"))
+
+
+async def test_a_changed_account_never_gets_the_old_accounts_token(rig):
+    attempt = Attempt("p", "o", 2500, "KES", attempt_ref="A1", provider_ref="A1")
+
+    async def calls_of_a_new_worker(provider, **change):
+        sandbox = rig.sandbox.gateway(provider)
+        sandbox.calls.clear()
+        async with Services(load_settings(rig.values | change)) as services:
+            with suppress(UnavailableError):
+                await services.shop_gateways[provider].look(attempt)
+        return [route for route, _ in sandbox.calls]
+
+    for provider, *credentials in (
+        ("paypal", "PAYPAL_CLIENT_ID", "PAYPAL_CLIENT_SECRET"),
+        ("mpesa", "MPESA_CONSUMER_KEY", "MPESA_CONSUMER_SECRET"),
+        ("pesapal", "PESAPAL_CONSUMER_KEY", "PESAPAL_CONSUMER_SECRET"),
+    ):
+        first, *asked = await calls_of_a_new_worker(provider)
+        assert first == "login" and asked
+        for name in credentials:  # the sandbox refuses these, and would take the old token
+            assert await calls_of_a_new_worker(provider, **{name: "another"}) == ["login"]
+        address = f"{provider.upper()}_API_URL"
+        await calls_of_a_new_worker(provider, **{address: rig.values[address] + "/elsewhere"})
+        assert await calls_of_a_new_worker(provider) == asked
+    rows = await rig.sql("SELECT name FROM access_tokens")
+    assert len(rows) == 3 * 4
+    assert all(re.fullmatch(r"[\w-]+:[0-9a-f]{32}", it["name"]) for it in rows)
 
 
 async def test_an_mpesa_prompt_with_no_answer_is_never_sent_again(shop, rig, mpesa):

@@ -9,7 +9,7 @@ from paystream.http import HttpClient, basic_auth
 from paystream.money import exponent_of, to_major, to_minor
 from paystream.settings import Settings
 from paystream.shop.calls import checked_token, with_token
-from paystream.shop.gateway import Tokens, at, text_at
+from paystream.shop.gateway import Account, Tokens, at, text_at
 from paystream.webhooks.body import exact_json
 
 _WHOLE_UNITS_ONLY = ("HUF", "JPY", "TWD")
@@ -20,6 +20,7 @@ class PayPalClient:
         names = ("PAYPAL_API_URL", "PAYPAL_CLIENT_ID", "PAYPAL_CLIENT_SECRET")
         settings.require(*names, "PAYSTREAM_ENCRYPTION_KEYS")
         self._base, *self._login = map(settings.text, names)
+        self._account = Account.of("PayPal", self._base, *self._login)
         self._tokens = tokens
         self._http = http
 
@@ -39,7 +40,7 @@ class PayPalClient:
     ) -> Reply:
         return await with_token(
             self._tokens,
-            "PayPal",
+            self._account,
             self._new_token,
             lambda bearer: self._http.send(method, self._base + path, body, headers | bearer),
         )
