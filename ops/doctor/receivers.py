@@ -8,9 +8,11 @@ from urllib.parse import SplitResult, urlsplit
 import httpx
 
 from ops.doctor.finding import Finding, fault, ok, skipped
+from paystream.providers.mercadopago import owners
 from paystream.settings import Settings
 
-_NOT_RECEIVERS = ("PAYSTREAM_", "DATABASE_", "SCHEMA_REGISTRY_")
+# Only buyers' browsers go to Fluid's checkout pages, and no payment waits for a trace.
+_NOT_RECEIVERS = ("PAYSTREAM_", "DATABASE_", "SCHEMA_REGISTRY_", "FLUID_CHECKOUT_URL", "OTEL_")
 _PORTS = {"http": 80, "https": 443, "smtp": 25, "smtps": 465}
 _SUBMISSION_PORT = 587
 
@@ -22,9 +24,13 @@ def receiver_settings(settings: Settings) -> list[str]:
         name = field_name.upper()
         if name.endswith("_URL") and not name.startswith(_NOT_RECEIVERS):
             provider = name.removesuffix("URL").removesuffix("API_")
-            if settings.has_any(provider) if field.default else getattr(settings, field_name):
+            if _is_on(settings, provider) if field.default else getattr(settings, field_name):
                 found.append(name)
     return found
+
+
+def _is_on(settings: Settings, prefix: str) -> bool:
+    return owners.is_on(settings) if prefix == "MERCADOPAGO_" else settings.has_any(prefix)
 
 
 async def check_receivers(settings: Settings, timeout: float) -> list[Finding]:

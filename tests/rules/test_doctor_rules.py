@@ -31,11 +31,19 @@ def test_replication(replicas, in_sync, least, wanted, expected):
 
 def test_only_receivers_that_are_on_are_listed():
     others = ("PAYSTREAM_URL", "PAYSTREAM_PUBLIC_URL", "SCHEMA_REGISTRY_URL", "DATABASE_URL")
+    others += ("FLUID_CHECKOUT_URL", "OTEL_EXPORTER_OTLP_ENDPOINT")
     values = dict.fromkeys((*others, "LEMONSQUEEZY_API_URL", "SHOP_WEBHOOK_URL"), NOWHERE)
     assert receiver_settings(load_settings({})) == []
     assert receiver_settings(load_settings(values)) == ["SHOP_WEBHOOK_URL"]
     with_key = load_settings(values | {"LEMONSQUEEZY_API_KEY": "key"})
     assert receiver_settings(with_key) == ["SHOP_WEBHOOK_URL", "LEMONSQUEEZY_API_URL"]
+
+
+def test_mercado_pago_is_on_with_either_kind_of_owner_and_not_with_its_address_alone():
+    address = {"MERCADOPAGO_API_URL": NOWHERE}
+    assert receiver_settings(load_settings(address)) == []
+    for name in ("BALLBOX_MERCADOPAGO_ACCESS_TOKEN", "MERCADOPAGO_TENANTS_FILE"):
+        assert receiver_settings(load_settings(address | {name: __file__})) == [*address]
 
 
 def test_a_new_providers_address_is_found_by_its_name():

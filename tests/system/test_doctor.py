@@ -56,7 +56,7 @@ def test_a_sound_deployment_passes_untouched_and_then_each_topic_fault_is_named(
     checks = {"settings", "broker", "topics", "database", "migrations", "receivers"}
     assert report["ok"] and {it["check"] for it in passed} == checks
     reached = {it["detail"].split()[0] for it in passed if it["check"] == "receivers"}
-    assert reached == {kind.url_setting for kind in own.sandbox.providers}
+    assert reached == {kind.url_setting for kind in own.sandbox.providers} | {"MOOLA_USERS_API_URL"}
     assert not any(provider.calls for provider in own.sandbox.providers.values())
 
     settings = load_settings(own.settings | {"KAFKA_REPLICATION_FACTOR": "9"})
@@ -137,6 +137,52 @@ async def test_every_half_set_provider_is_named_in_one_run(shut):
         "settings: missing setting: SHOP_WEBHOOK_SECRET",
         "settings: LEMONSQUEEZY_WEBHOOK_SECRET is not set, so its routes refuse every webhook",
     ]
+
+
+async def mends(settings):
+    return {it.detail: it.remedy for it in await check_settings(settings) if it.status == "fault"}
+
+
+async def test_half_a_checkout_or_a_bad_key_says_how_to_mend_it(tmp_path, shut):
+    base = {"DATABASE_URL": f"postgresql://{shut}/db", "BY_DESIGN_API_URL": f"http://{shut}"}
+    base |= {"FLUID_API_URL": f"http://{shut}", "MOOLA_WEBHOOK_SECRET": SECRET}
+    base |= {"FLUID_WEBHOOK_SECRET": SECRET}
+    (bydesign, _), (sinks, remedy), (api, _) = (await mends(load_settings(base))).items()
+    assert "BY_DESIGN_INTEGRATION_USERNAME" in bydesign
+    assert "FLUID_API_TOKEN" in sinks and "_DESIGN_API_URL" not in sinks
+    assert api == "missing setting: FLUID_CALLBACK_TOKEN, PAYSTREAM_PUBLIC_URL"
+    assert "To turn it off, unset FLUID_API_*" in remedy
+
+    key, junk = tmp_path / "key.pem", tmp_path / "junk.pem"
+    key.write_bytes(issue("moola").key_pem)
+    junk.write_text(SECRET)
+    names = f"{sinks}, {api}".replace("missing setting: ", "").split(", ")
+    whole = base | {it: str(key) if "_FILE" in it else f"http://{shut}" for it in names}
+    assert await mends(load_settings(whole)) == {}
+    for name in ("MOOLA_USERS_KEY_FILE", "MOOLA_CHECKOUT_KEY_FILE"):
+        [(detail, remedy)] = (await mends(load_settings(whole | {name: str(junk)}))).items()
+        assert detail.startswith(f"{name}: expected an RSA") and "openssl rsa" in remedy
+
+
+async def test_a_tenants_file_that_is_sound_invalid_or_unreadable(tmp_path, shut):
+    file = tmp_path / SECRET
+    file.write_text(json.dumps({"t/1": {"access_token": SECRET, "webhook_secret": SECRET}}))
+    values = {"DATABASE_URL": f"postgresql://{shut}/db", "MERCADOPAGO_API_URL": f"http://{shut}"}
+    settings = load_settings(values | {"MERCADOPAGO_TENANTS_FILE": str(file)})
+    assert "MERCADOPAGO" not in str(await check_settings(settings))
+    file.write_text(json.dumps({"t/1": {"access_token": SECRET}}))
+    findings = await check_settings(settings)
+    assert not faults(findings) and "tenants with no webhook_secret: 1" in str(findings)
+
+    for content, cause in (
+        ('{"t/1": {"access_token": "' + SECRET, "not valid JSON"),
+        (json.dumps({"t/1": {"token": SECRET}}), "t/1.access_token: it is missing"),
+        (None, "No such file"),  # permissions would not stop a test that runs as root
+    ):
+        file.write_text(content) if content else file.unlink()
+        [(detail, remedy)] = (await mends(settings)).items()
+        assert detail.startswith("MERCADOPAGO_TENANTS_FILE: ") and cause in detail
+        assert "docs/vending.md" in remedy and SECRET not in detail
 
 
 async def test_missing_tables_old_tables_and_a_wrong_database(infra):
