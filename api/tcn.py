@@ -35,19 +35,21 @@ async def machine_request(request: Request, services: AppServices, secret: str =
 
 
 async def _qr_request(services: Services, machine: Machine, fields: Fields) -> _Reply:
+    trade = fields.required_id("tradeno")
+    currency = await services.vending.currency_of(machine, trade)
     try:
-        price = to_minor(fields.value("price"), services.vending.owner_of(machine).currency)
+        price = to_minor(fields.value("price"), currency)
     except UnusableError as error:
         raise fields.error("Price", error) from None
     sale = await services.vending.start(
         machine,
-        fields.required_id("tradeno"),
+        trade,
         price,
         "tcn",
         fields.text("slotno"),
         fields.id("productid"),
     )
-    if sale.qr_data and (sale.is_open or sale.may_dispense(datetime.now(UTC))):
+    if sale.qr_data and sale.may_show_code(datetime.now(UTC)):
         return tcn.yes(TradeNo=sale.txn_id, CodeUrl=sale.qr_data)
     why = "no QR code yet; ask again" if sale.is_open else sale.reason or "this trade has ended"
     return tcn.no(why, TradeNo=sale.txn_id)

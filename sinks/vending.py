@@ -5,7 +5,7 @@ rate limit, is never reported as an outage.
 """
 
 from collections.abc import Awaitable, Callable, Sequence
-from datetime import UTC, datetime, timedelta
+from datetime import UTC, datetime
 
 import msgspec
 from msgspec.structs import replace
@@ -15,6 +15,7 @@ from paystream.effects.interfaces import Receiver
 from paystream.effects.model import Done, Effect, NotYet, Outcome, Refused, Unavailable, Unknown
 from paystream.effects.replies import Reply
 from paystream.effects.store import PlainPlanner
+from paystream.effects.transitions import MAX_BACKOFF_SECONDS
 from paystream.errors import CallError, RefusedError, UnavailableError, UnusableError
 from paystream.kafka.record import Record
 from paystream.logs import log
@@ -22,13 +23,12 @@ from paystream.providers.mercadopago.orders import QrOrder, complaint, read_orde
 from paystream.providers.mercadopago.owners import Owner, is_on
 from paystream.services import Services
 from paystream.vending import plan
-from paystream.vending.model import FLOW, RECEIVER, Sale, parts_of, reference_in
+from paystream.vending.model import BUYER_WAITS, FLOW, RECEIVER, Sale, parts_of, reference_in
 from paystream.vending.store import find_sale
 from schemas.events import MercadoPagoNotice
 from sinks.wiring import Part, retry_policy
 
 MAX_POLLS = 8
-_CREATE_WITHIN = timedelta(minutes=1)  # the buyer has walked away by then
 _LATER_THAN = {"created": ("processed", "refunded"), "processed": ("refunded",)}
 
 
@@ -66,7 +66,7 @@ class Calls:
             sale, owner = await self._sale(effect)
         except RefusedError as error:
             return _no_order(str(error))
-        if datetime.now(UTC) > min(sale.created_at + _CREATE_WITHIN, sale.cancel_at):
+        if datetime.now(UTC) > min(sale.created_at + BUYER_WAITS, sale.cancel_at):
             return _no_order("Mercado Pago gave no order in time")
         reply = await self._client.create(owner, sale.reference, effect.request)
         if delay := _delay(reply, moves_something=True):
@@ -91,8 +91,10 @@ class Calls:
             order = await self._fetch(owner, order.id)
         if order.was_paid or order.status in ("canceled", "expired", "failed"):
             return _seen(order)
-        is_overdue = datetime.now(UTC) > sale.cancel_at + _CREATE_WITHIN
-        return NotYet(f"the order is {order.status}", None if is_overdue else self._poll_seconds)
+        # By the clock: the usual backoff counts every earlier poll, and would start at an hour.
+        overdue = (datetime.now(UTC) - sale.cancel_at).total_seconds()
+        wait = max(self._poll_seconds, min(overdue / 4, MAX_BACKOFF_SECONDS))
+        return NotYet(f"the order is {order.status}", wait)
 
     async def notice(self, effect: Effect) -> Outcome:
         sale, owner = await self._sale(effect)

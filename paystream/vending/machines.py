@@ -9,12 +9,13 @@ import msgspec
 from paystream.db.database import Session, as_json
 from paystream.effects.book import Entry
 from paystream.effects.model import Decision
-from paystream.effects.store import add_journal_entries
+from paystream.effects.store import add_journal_entries, lock_entities
 from paystream.errors import NotFoundError, UnusableError
 from paystream.money import to_minor
 from paystream.providers import tcn
-from paystream.providers.mercadopago.owners import Owners
+from paystream.providers.mercadopago.owners import Owner, Owners
 from paystream.vending.model import Machine, reference_of, slot_name
+from paystream.webhooks.fields import checked_id
 
 MAX_SLOTS = 1000
 
@@ -41,7 +42,10 @@ async def register(
     """
     reference_of(machine_id, "1")
     owner = owners.resolve(given["payment_owner_mode"], given["payment_owner_key"])
-    old = await find_machine(session, machine_id, lock=True)
+    await lock_entities(session, [entity_of_machine(machine_id)])  # a new one has no row to lock
+    old = await find_machine(session, machine_id)
+    if old and "prices" not in given and "prices_minor" not in given:
+        _check_kept_prices(old, owners, owner)
     kept_pos = old.payment_external_pos_id if old and old.payment_owner_key == owner.key else None
     pos_id = given.get("payment_external_pos_id", kept_pos)
     if not (pos_id or owner.external_pos_id):
@@ -51,7 +55,7 @@ async def register(
         id=machine_id,
         payment_owner_mode=owner.mode,
         payment_owner_key=owner.key,
-        payment_external_pos_id=pos_id,
+        payment_external_pos_id=pos_id and checked_id(pos_id, "the point of sale"),
         prices_minor=_prices(given, owner.currency, old.prices_minor if old else None),
         secret=old.secret if old and keeps_secret else secrets.token_hex(16),
     )
@@ -65,8 +69,8 @@ async def register(
     return machine
 
 
-async def find_machine(session: Session, machine_id: str, *, lock: bool = False) -> Machine | None:
-    sql = f"SELECT {_FIELDS} FROM machines WHERE id = %(id)s" + " FOR UPDATE" * lock
+async def find_machine(session: Session, machine_id: str) -> Machine | None:
+    sql = f"SELECT {_FIELDS} FROM machines WHERE id = %(id)s"
     found = await session.structs(Machine, sql, id=machine_id) if machine_id.isprintable() else []
     return found[0] if found else None
 
@@ -98,6 +102,12 @@ def machine_json(machine: Machine, public_url: str | None = None) -> dict[str, A
     shown = msgspec.structs.asdict(machine)
     secret = shown.pop("secret")
     return shown | ({"tcn_url": f"{public_url}{tcn.PATH}/{secret}"} if public_url else {})
+
+
+def _check_kept_prices(old: Machine, owners: Owners, owner: Owner) -> None:
+    before = owners.all().get(old.payment_owner_key, owner)
+    if old.prices_minor and before.currency != owner.currency:
+        raise UnusableError(f"{owner.key} sells in {owner.currency}: give the prices again")
 
 
 def _prices(

@@ -1,7 +1,7 @@
 """A machine, and a sale as it follows its Mercado Pago order."""
 
 import re
-from datetime import datetime
+from datetime import datetime, timedelta
 from typing import Literal
 
 from msgspec import Struct
@@ -14,6 +14,7 @@ from paystream.providers.mercadopago.orders import QrOrder
 FLOW = "vending"
 RECEIVER = "mercadopago"
 MAX_REFERENCE = 64
+BUYER_WAITS = timedelta(minutes=1)
 
 Status = Literal["CREATED", "APPROVED", "FAILED", "EXPIRED", "REFUNDED"]
 
@@ -57,6 +58,7 @@ class Sale(Struct, frozen=True, kw_only=True):
     qr_data: str | None = None
     refunded_minor: int = 0
     dispense: Literal["dispensed", "failed", "unknown"] | None = None
+    """What the machine reported, even before any payment: it has then ended the trade."""
     created_at: datetime
     cancel_at: datetime
     """When we cancel an order that Mercado Pago has not expired by itself."""
@@ -77,6 +79,15 @@ class Sale(Struct, frozen=True, kw_only=True):
     def may_dispense(self, now: datetime) -> bool:
         is_in_time = self.release_until is not None and now < self.release_until
         return self.status == "APPROVED" and is_in_time and not (self.dispense or self.hold)
+
+    def may_command(self, now: datetime) -> bool:
+        """A command makes goods drop whether or not anybody is still standing there."""
+        last_seen = max(self.cancel_at, self.released_at or self.cancel_at)
+        return self.may_dispense(now) and not self.commanded_at and now < last_seen + BUYER_WAITS
+
+    def may_show_code(self, now: datetime) -> bool:
+        """A machine that asks for one after hearing "paid" is using the number for a new buyer."""
+        return self.is_open or (self.may_dispense(now) and not self.released_at)
 
 
 def entity_of(reference: str) -> str:

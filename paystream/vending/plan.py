@@ -5,7 +5,7 @@ from datetime import timedelta
 
 from msgspec.structs import replace
 
-from paystream.effects.book import Book
+from paystream.effects.book import Book, Entry
 from paystream.effects.model import Effect
 from paystream.ids import stable_id
 from paystream.providers.mercadopago.orders import QrOrder, new_order
@@ -23,6 +23,11 @@ CREATE, WATCH, NOTICE, PLACE, LAST_LOOK, REFUND = (
     "last-look",
     "refund",
 )
+
+_REFUND_OR_KEEP = ("refund", "keep")
+_WITHDRAWN = "withdrawn"
+_MANY_SENDS = 10
+_LONG_OVERDUE = timedelta(minutes=10)
 
 
 @dataclass(frozen=True)
@@ -75,6 +80,7 @@ def plan_sale(stored: Sale, sale: Sale, book: Book, rules: Rules) -> Sale:
     for kind, (request, wait) in wanted.items():
         if key_of(kind, sale) not in book.effects_of(sale.entity):
             book.want(intent(kind, key_of(kind, sale), sale.entity, request, wait))
+    _show_what_is_stuck(sale, book)
     return sale
 
 
@@ -101,29 +107,69 @@ def _calls(sale: Sale, book: Book, rules: Rules) -> dict[str, tuple[str, float]]
         calls[WATCH] = ("{}", rules.poll_seconds)
     if sale.status == "APPROVED" and sale.dispense is None:
         calls[LAST_LOOK] = ("{}", rules.result_seconds)
-    if sale.status != "REFUNDED" and _is_owed_back(sale, book):
+    if _is_owed_back(sale, book):
         calls[REFUND] = ("{}", 0.0)
     return calls
 
 
 def _is_owed_back(sale: Sale, book: Book) -> bool:
-    def operator_says_so(matter: str, reason: str) -> bool:
-        asked = f"{sale.reference}: {reason}"
-        return book.ask(FLOW, sale.entity, matter, asked, ("refund", "keep")).choice == "refund"
+    held = sale.hold and f"it is paid, and nothing was dispensed. {sale.hold}"
+    choices = [
+        _ask_while(
+            sale, book, matter, None if sale.status == "REFUNDED" else doubt, _REFUND_OR_KEEP
+        )
+        for matter, doubt in (("held", held), ("result", _doubt_about_goods(sale, book)))
+    ]
+    has_failed = sale.status == "APPROVED" and sale.dispense == "failed" and not sale.hold
+    return has_failed or "refund" in choices
 
-    if sale.hold:
-        return operator_says_so("held", f"it is paid, and nothing was dispensed. {sale.hold}")
-    if sale.status != "APPROVED" or sale.dispense == "dispensed":
-        return False
-    if sale.dispense == "failed":
-        return True
+
+def _doubt_about_goods(sale: Sale, book: Book) -> str | None:
+    if sale.status != "APPROVED" or sale.hold or sale.dispense == "failed":
+        return None
     if sale.dispense == "unknown":
-        return operator_says_so("result", "the machine does not know whether it dispensed")
+        return "the machine does not know whether it dispensed"
+    if sale.dispense == "dispensed":
+        unasked = "the machine dispensed without hearing of this payment, perhaps for cash"
+        return None if sale.released_at else unasked
     last_look = book.effects_of(sale.entity).get(key_of(LAST_LOOK, sale))
     if last_look is None or last_look.state != "done":
-        return False
+        return None
     told = "was told that it is paid" if sale.released_at else "never asked whether it is paid"
-    return operator_says_so("result", f"no dispense result came; the machine {told}")
+    return f"no dispense result came; the machine {told}"
+
+
+def _show_what_is_stuck(sale: Sale, book: Book) -> None:
+    """A busy or failing receiver spends no attempts, so these calls never become dead letters."""
+    for kind, problem in (
+        (REFUND, "the refund is still not made"),
+        (WATCH, "its order never ends"),
+    ):
+        effect = book.effects_of(sale.entity).get(key_of(kind, sale))
+        if effect is None:
+            continue
+        if kind == REFUND:
+            is_stuck = sale.status != "REFUNDED" and effect.sends >= _MANY_SENDS
+        else:
+            is_stuck = sale.is_open and to_datetime(book.now) > sale.cancel_at + _LONG_OVERDUE
+        is_tried = effect.reason and effect.state not in ("done", "dead")
+        doubt = f"{problem}: {effect.reason}" if is_stuck and is_tried else None
+        _ask_while(sale, book, kind, doubt, ("noted",))
+
+
+def _ask_while(
+    sale: Sale, book: Book, matter: str, doubt: str | None, choices: tuple[str, ...]
+) -> str | None:
+    """The operator's choice. A question is withdrawn once no answer to it would be acted on."""
+    review = book.reviews_of(sale.entity).get(stable_id(sale.entity, matter)[:16])
+    if doubt:
+        if review and review.choice == _WITHDRAWN:
+            book.put_review(replace(review, choice=None))
+        return book.ask(FLOW, sale.entity, matter, f"{sale.reference}: {doubt}", choices).choice
+    if review and review.choice is None:
+        book.put_review(replace(review, choice=_WITHDRAWN))
+        book.journal.append(Entry(sale.entity, review.id, "review withdrawn"))
+    return None
 
 
 def _announce(stored: Sale, sale: Sale, book: Book) -> None:

@@ -19,6 +19,7 @@ from paystream.settings import Settings
 from paystream.times import to_datetime
 from paystream.vending.machines import find_machine
 from paystream.vending.model import FLOW, Machine, Sale, follow, parts_of, reference_of, slot_name
+from paystream.vending.plan import REFUND, key_of
 from paystream.vending.store import Change, VendingPlanner, find_sale, next_to_command
 from paystream.waiting import poll
 
@@ -43,6 +44,11 @@ class Vending:
 
     def owner_of(self, machine: Machine) -> Owner:
         return self.owners.resolve(machine.payment_owner_mode, machine.payment_owner_key)
+
+    async def currency_of(self, machine: Machine, txn_id: str) -> str:
+        """A sale keeps its own, even if the machine has since changed owner."""
+        sale = await self.find("reference", reference_of(machine.id, txn_id))
+        return sale.currency if sale else self.owner_of(machine).currency
 
     async def start(
         self,
@@ -87,7 +93,7 @@ class Vending:
             return False
         if sale.released_at is None:
             sale = await self._change(sale.reference, _release)
-        return sale.released_at is not None
+        return sale.released_at is not None and sale.may_dispense(datetime.now(UTC))
 
     async def next_command(self, machine: Machine) -> Sale | None:
         """A sale to dispense. Each is given out once, whether or not the machine hears it."""
@@ -97,9 +103,9 @@ class Vending:
 
         def command(stored: Sale | None, book: Book) -> Sale:
             nonlocal won
-            sale, now = _release(stored, book), to_datetime(book.now)
-            won = sale.commanded_at is None and sale.may_dispense(now)
-            return replace(sale, commanded_at=now) if won else sale
+            assert stored is not None
+            won = stored.may_command(now := to_datetime(book.now))
+            return replace(_release(stored, book), commanded_at=now) if won else stored
 
         sale = await self._change(reference, command) if reference else None
         return sale if won else None
@@ -111,13 +117,19 @@ class Vending:
             assert sale is not None
             if sale.approved_at is None:
                 log.info("dispense result for an unpaid sale", sale=sale.reference, result=result)
-                return _cancel(sale, book)  # the machine has moved on, so nobody should pay it
+                # The machine has moved on. If a payment still lands, this decides its fate.
+                said = result if sale.dispense in (None, result) else "unknown"
+                return replace(_cancel(sale, book), dispense=said)
             if result == sale.dispense or (result == "unknown" and sale.dispense):
                 return sale
             if sale.dispense in ("dispensed", "failed"):
                 reason = f"{sale.reference}: the machine said {sale.dispense}, and then {result}"
                 book.ask(FLOW, sale.entity, "contradiction", reason, ("noted",))
                 return sale
+            has_refund = key_of(REFUND, sale) in book.effects_of(sale.entity)
+            if result == "dispensed" and (has_refund or sale.status == "REFUNDED"):
+                reason = f"{sale.reference}: the machine said dispensed after a refund was ordered"
+                book.ask(FLOW, sale.entity, "contradiction", reason, ("noted",))
             book.journal.append(Entry(sale.entity, "machine", f"reported {result}"))
             return replace(sale, dispense=result)
 

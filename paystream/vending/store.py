@@ -9,7 +9,7 @@ from paystream.db.database import Session, as_json
 from paystream.effects.book import Book, Entry
 from paystream.effects.store import load_book, lock_entities, save_book
 from paystream.settings import Settings
-from paystream.vending.model import Sale, entity_of, reference_in
+from paystream.vending.model import BUYER_WAITS, Sale, entity_of, reference_in
 from paystream.vending.plan import Rules, plan_sale
 
 _FIELDS = ", ".join(Sale.__struct_fields__)
@@ -72,14 +72,15 @@ async def find_sale(session: Session, column: str, value: str) -> Sale | None:
 
 
 async def next_to_command(session: Session, machine_id: str) -> str | None:
-    """The reference of the machine's oldest paid sale for which no command has gone out."""
+    """The reference of the machine's oldest sale for which `Sale.may_command` holds."""
     reference: str | None = await session.value(
         """SELECT reference FROM payment_operations
            WHERE machine_id = %(id)s AND status = 'APPROVED' AND dispense IS NULL
              AND commanded_at IS NULL AND release_until > now() AND slot IS NOT NULL
-             AND hold IS NULL
+             AND hold IS NULL AND greatest(cancel_at, released_at) + %(wait)s > now()
            ORDER BY release_until LIMIT 1""",
         id=machine_id,
+        wait=BUYER_WAITS,
     )
     return reference
 

@@ -8,10 +8,21 @@ import pytest
 import zxingcpp
 from PIL import Image
 
-from ops.sandbox.mercadopago import ACCOUNTS, BALLBOX, HILLTOP, RIVERSIDE, order_in, signed
+from ops.sandbox.mercadopago import (
+    ACCOUNTS,
+    BALLBOX,
+    HILLTOP,
+    RIVERSIDE,
+    order_in,
+    owned_by,
+    signed,
+)
 from ops.sandbox.server import Fault
+from paystream.errors import UnusableError
 from paystream.operating.stories import find_story
-from tests.support.rig import until
+from paystream.providers.mercadopago.owners import Owners
+from paystream.vending.machines import register
+from tests.support.rig import DECISION, until
 from tests.support.vending import Stand
 
 ORDERS = "/api/integrations/payments/orders"
@@ -313,3 +324,127 @@ async def test_a_slot_report_is_kept_and_changes_no_price(stand):
     story = await find_story(stand.rig.services, "court4")
     assert (story["slots"][0]["slot"], story["slots"][0]["Stock"]) == ("3", "4")
     assert story["prices_minor"] == [{"slot": "3", "price_minor": 10000}]
+
+
+async def pay_as_the_machine_gives_up(stand, machine, status):
+    order_id = await stand.open(machine)
+    stand.mp.locked.add(order_id)
+    await machine.report(1, status)
+    await stand.hear(*stand.mp.pay(order_id))
+    return order_id
+
+
+async def test_a_payment_after_the_machine_reported_failure_is_refunded(stand):
+    stand.rig.set(VENDING_DISPENSE_BY_COMMAND=True)
+    machine = await stand.machine()
+    order_id = await pay_as_the_machine_gives_up(stand, machine, 1)
+    assert (await machine.is_paid(1), (await machine.call(4000))["Status"]) == (False, "1")
+    assert stand.mp.orders[order_id]["status"] == "refunded"
+
+
+@pytest.mark.parametrize("is_reported_first", [True, False])
+async def test_goods_bought_with_cash_and_paid_by_qr_too_go_to_a_person(stand, is_reported_first):
+    machine = await stand.machine()
+    if is_reported_first:
+        order_id = await pay_as_the_machine_gives_up(stand, machine, 0)
+    else:
+        order_id = await stand.sell(machine)
+        await machine.report(1, 0)
+    assert not await machine.is_paid(1)
+    await stand.rig.decide("refund")
+    await stand.hear()
+    assert stand.mp.orders[order_id]["status"] == "refunded"
+
+
+async def test_no_command_goes_out_once_the_buyer_has_left(stand):
+    stand.rig.set(VENDING_DISPENSE_BY_COMMAND=True)
+    machine = await stand.machine()
+    late = await stand.open(machine)
+    await stand.rig.sql("UPDATE payment_operations SET cancel_at = now() - interval '1 hour'")
+    await stand.hear(*stand.mp.pay(late))
+    await stand.sell(machine, 2)
+    assert [(await machine.call(4000)).get("TradeNo") for _ in range(2)] == ["2", None]
+    assert await machine.is_paid(1)  # a machine that still asks still has its buyer
+    assert (await machine.call(4000))["TradeNo"] == "1"
+
+
+async def test_a_trade_number_that_was_told_to_dispense_gets_no_code(stand):
+    machine = await stand.machine()
+    await stand.sell(machine)
+    assert (await machine.ask_for_qr(1))["Status"] == "0"
+    assert await machine.is_paid(1)
+    assert (await machine.ask_for_qr(1))["Status"] == "1"  # it restarted, and counts from 1 again
+
+
+@pytest.mark.parametrize("status", [0, 1])
+async def test_a_late_result_withdraws_the_question(stand, status):
+    machine = await stand.machine()
+    await stand.sell(machine)
+    assert await machine.is_paid(1)
+    await machine.report(1, 4)
+    assert len(await stand.rig.reviews()) == 1
+    await machine.report(1, status)
+    await stand.hear()
+    assert (await stand.rig.reviews(), len(stand.mp.calls_to("refund"))) == ([], status)
+
+
+async def test_goods_that_went_out_after_a_refund_are_shown(stand):
+    machine = await stand.machine()
+    await stand.sell(machine)
+    assert await machine.is_paid(1)
+    await machine.report(1, 4)
+    await stand.rig.decide("refund")
+    await machine.report(1, 0)
+    assert "dispensed after" in (await stand.rig.reviews())[0]["reason"]
+
+
+async def test_a_refund_that_never_goes_through_is_shown(stand):
+    machine = await stand.machine()
+    await stand.sell(machine)
+    stand.mp.faults = [Fault("refund", status=423, headers={"Retry-After": "600"})]
+    await machine.report(1, 1)
+    for _ in range(10):
+        await stand.hurry("refund")
+    assert "the refund is still not made" in (await stand.rig.reviews())[0]["reason"]
+    stand.mp.faults = []
+    await stand.hurry("refund")
+    assert ((await stand.sale()).status, await stand.rig.reviews()) == ("REFUNDED", [])
+
+
+async def test_an_order_that_never_ends_is_shown(stand):
+    order_id = await stand.open(await stand.machine())
+    stand.mp.orders[order_id]["status"] = "in_mediation"
+    await stand.rig.sql("UPDATE payment_operations SET cancel_at = now() - interval '1 hour'")
+    await stand.rig.sql("UPDATE effects SET lookups = 40")
+    await stand.hurry("watch")
+    assert "in_mediation" in (await stand.rig.reviews())[0]["reason"]
+    stand.mp.orders[order_id]["status"] = "expired"
+    await stand.hurry("watch")
+    assert await stand.rig.reviews() == []
+
+
+async def test_a_new_owners_currency_changes_neither_an_open_sale_nor_the_prices(stand, tmp_path):
+    tenants = tmp_path / "tenants.json"
+    chilean = {"access_token": "t", "external_pos_id": "P", "currency": "CLP"}
+    tenants.write_text(json.dumps({RIVERSIDE: chilean}))
+    stand.rig.set(MERCADOPAGO_TENANTS_FILE=tenants)
+    stand.rig.services.vending.owners = Owners(stand.rig.settings)
+    machine = await stand.machine(prices={"12": "4350"})
+    first = await machine.ask_for_qr(1)
+    assert "give the prices again" in (await stand.put(owner=RIVERSIDE)).json().get("error", "")
+    await stand.machine(owner=RIVERSIDE, prices={"12": "3000"})
+    assert await machine.ask_for_qr(1) == first
+
+
+async def test_registrations_at_the_same_time_get_one_address(stand):
+    for name in "abcde":
+        answers = await asyncio.gather(*(stand.put(name) for _ in range(4)))
+        assert len({it.json()["tcn_url"] for it in answers}) == 1
+
+
+@pytest.mark.parametrize("pos", ["a\0b", "P" * 300])
+async def test_a_point_of_sale_from_a_file_is_checked(stand, pos):
+    given = owned_by(BALLBOX) | {"payment_external_pos_id": pos}
+    async with stand.rig.database.transaction() as session:
+        with pytest.raises(UnusableError, match="point of sale"):
+            await register(session, stand.rig.services.vending.owners, "m", given, DECISION)
