@@ -63,6 +63,7 @@ def read_callback(body: bytes) -> Callback:
     ship_to["state"] = ship_to["state"] or address.text("subdivision_code")
     ship_to["country_code"] = address.word("country_code")
     customer_id = _part(top, "customer").id("external_id")
+    representative_id = None if customer_id else _part(top, "user_company").id("external_id")
     metadata = _part(cart, "metadata")
     wallet, payer_id = metadata.id("payer_wallet_uuid"), metadata.id("external_id")
     if not (total_minor := _minor(cart, "amount_total", currency)):
@@ -79,8 +80,9 @@ def read_callback(body: bytes) -> Callback:
         email=cart.required_id("email"),
         ship_to=ship_to,
         items=tuple(_item(it, currency) for it in cart.children("items", MAX_ITEMS)),
-        prefix="R" if top.child("user_company") and not customer_id else "C",
-        external_id=customer_id or _part(top, "user_company").id("external_id"),
+        # An id that we find or make later is a customer's. With R it would name a stranger.
+        prefix="R" if representative_id else "C",
+        external_id=customer_id or representative_id,
         sponsor=_part(top, "attribution").id("external_id"),
         other_payer=(wallet, payer_id) if wallet and payer_id else None,
     )

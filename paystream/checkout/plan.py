@@ -6,20 +6,23 @@ from typing import Literal
 
 import msgspec
 from msgspec import Struct
+from msgspec.structs import replace
 
 from paystream.carts.fold import latest
 from paystream.checkout.requests import fluid_payment
 from paystream.effects.book import Book, Entry
 from paystream.effects.model import Effect
 from paystream.effects.transitions import done
+from paystream.ids import stable_id
 from paystream.money import to_major
-from schemas.events import Cart
+from schemas.events import Cart, PaymentLine
 
 FLOW = "checkout"
 FLUID, MOOLA, BYDESIGN = "fluid", "moola", "bydesign-customers"
 CUSTOMER, ORDER, PAYMENT, COMPLETE = "customer", "order", "payment", "checkout"
 
 _ENTITY = "checkout:"
+_WITHDRAWN = "withdrawn"
 
 Stage = Literal["unpaid", "under_review", "completing", "complete"]
 
@@ -29,6 +32,8 @@ class Checkout(Struct, frozen=True, kw_only=True):
     payment_account_id: str
     total_minor: int
     currency: str
+    changed_currency: bool = False
+    """Pages in several currencies may then be open."""
     payer: str
     confirmation_url: str | None = None
 
@@ -63,16 +68,17 @@ def intent(receiver: str, kind: str, fact: str, entity: str, request: object) ->
 
 
 def paid_towards(checkout: Checkout, cart: Cart) -> Decimal:
-    """A line that names no currency is taken to be in the cart's."""
-    return sum(
-        (
-            to_major(line.amount_minor or 0, line.currency)
-            for line in cart.lines
-            if line.status == "SUCCESS"
-            and (line.currency_assumed or line.currency == checkout.currency)
-        ),
-        Decimal(0),
-    )
+    lines = (it for it in cart.lines if it.status == "SUCCESS" and _counts(checkout, it))
+    return sum((to_major(it.amount_minor or 0, it.currency) for it in lines), Decimal(0))
+
+
+def _counts(checkout: Checkout, line: PaymentLine) -> bool:
+    """A line that names no currency is taken to be in the cart's, if it has only ever had one."""
+    if line.amount_minor is None:
+        return False
+    if line.currency_assumed:
+        return not checkout.changed_currency
+    return line.currency == checkout.currency
 
 
 def plan_checkout(checkout: Checkout, cart: Cart, book: Book) -> Progress:
@@ -81,9 +87,7 @@ def plan_checkout(checkout: Checkout, cart: Cart, book: Book) -> Progress:
     effects = book.effects_of(entity)
     payment, completion = effects.get(key_of(PAYMENT, token)), effects.get(key_of(COMPLETE, token))
     paid, total = paid_towards(checkout, cart), to_major(checkout.total_minor, checkout.currency)
-    if paid > total:
-        reason = f"cart {token} is for {total} {checkout.currency}, and Moola took {paid}"
-        book.ask(FLOW, entity, ("overpaid", str(paid)), reason, ("noted",))
+    _show_stray_money(checkout, cart, book)
 
     if cart.orders or (completion and completion.state == "done"):
         if completion and completion.state == "unknown":
@@ -109,6 +113,45 @@ def plan_checkout(checkout: Checkout, cart: Cart, book: Book) -> Progress:
         reason = f"Fluid has the payment for cart {token}, but we lack its id: check it out there"
         book.ask(FLOW, entity, "no uuid", reason, ("noted",))
     return Progress("completing", ["Fluid's order"])
+
+
+def _show_stray_money(checkout: Checkout, cart: Cart, book: Book) -> None:
+    """We cannot refund at Moola, so money that buys no order needs a person."""
+    token = checkout.cart_token
+    entity = entity_of(token)
+    paid, total = paid_towards(checkout, cart), to_major(checkout.total_minor, checkout.currency)
+    taken = [line for line in cart.lines if line.status == "SUCCESS"]
+    uncounted = sorted(line.id for line in taken if not _counts(checkout, line))
+    state = f"cart {token} is for {total} {checkout.currency}, and Moola took {paid}"
+    if paid > total:
+        book.ask(FLOW, entity, ("overpaid", str(paid)), state, ("noted",))
+    payment = book.effects_of(entity).get(key_of(PAYMENT, token))
+    is_not_ours = cart.orders and not (payment and payment.may_have_happened)
+    doubts = {
+        "short": 0 < paid < total and "the rest is unpaid",
+        "uncounted": uncounted and f"{', '.join(uncounted[:5])}: no amount in that currency",
+        "kyc": taken and not cart.orders and cart.kyc_status == "DECLINE" and "KYC is DECLINE",
+        "elsewhere": taken and is_not_ours and "we did not make its order, so it may be paid twice",
+    }
+    for matter, doubt in doubts.items():
+        _ask_while(book, entity, matter, f"{state}; {doubt}" if doubt else None)
+
+
+def _ask_while(book: Book, entity: str, matter: str, reason: str | None) -> None:
+    """Withdrawn when its reason goes. One that was noted opens again if the facts change."""
+    review = book.reviews_of(entity).get(stable_id(entity, matter)[:16])
+    if reason:
+        if review and review.choice and (review.choice == _WITHDRAWN or review.reason != reason):
+            book.put_review(replace(review, choice=None))
+        book.ask(FLOW, entity, matter, reason, ("noted",))
+    elif review and review.choice is None:
+        book.put_review(replace(review, choice=_WITHDRAWN))
+        book.journal.append(Entry(entity, review.id, "review withdrawn"))
+
+
+def is_order_under_way(token: str, book: Book) -> bool:
+    completion = book.effects_of(entity_of(token)).get(key_of(COMPLETE, token))
+    return completion is not None and completion.may_have_happened
 
 
 def _hold_back(book: Book, effects: tuple[Effect | None, ...], reason: str) -> None:

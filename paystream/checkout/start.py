@@ -20,6 +20,7 @@ from paystream.checkout.plan import (
     Checkout,
     entity_of,
     intent,
+    is_order_under_way,
 )
 from paystream.checkout.store import CheckoutPlanner, look_at, save_checkout
 from paystream.db.database import Database, Session
@@ -93,12 +94,12 @@ class CheckoutStarter:
 
     async def _made(self, wanted: Effect) -> str:
         """Have the call made, unless it has been, and return what it made."""
-        await self.database.atomically(lambda session: _want(session, wanted))
+        entity = (await self.database.atomically(lambda session: _want(session, wanted))).entity
 
         async def read() -> Effect | None:
             async with self.database.session() as session:
-                book = await load_book(session, [wanted.entity], lock=False)
-            return book.effects_of(wanted.entity).get(wanted.key)
+                book = await load_book(session, [entity], lock=False)
+            return book.effects_of(entity).get(wanted.key)
 
         effect = await poll(read, lambda it: it is None or it.due_in is None, _WAIT_SECONDS)
         if effect is None or not effect.result:
@@ -110,29 +111,37 @@ class CheckoutStarter:
 
 async def _keep_unless_paid(session: Session, cart: Callback) -> bool:
     """A paid cart gets no second Moola order, unless it has since grown past what was paid."""
-    async with CheckoutPlanner().open(session, [entity_of(cart.cart_token)]):
-        before = await look_at(session, cart.cart_token)
-        if before and before[1].stage in ("completing", "complete"):
+    async with CheckoutPlanner().open(session, [entity_of(cart.cart_token)]) as book:
+        before, progress = await look_at(session, cart.cart_token) or (None, None)
+        if progress and progress.stage == "complete":
             return True
+        # Also while it is completing: Fluid checks out the cart as it is then.
         checkout = Checkout(
             cart_token=cart.cart_token,
             payment_account_id=cart.payment_account_id,
             total_minor=cart.total_minor,
             currency=cart.currency,
+            changed_currency=before is not None
+            and (before.changed_currency or before.currency != cart.currency),
             payer=_payer_of(cart),
         )
         await save_checkout(session, checkout)
         after = await look_at(session, cart.cart_token)
-    return after is not None and after[1].stage != "unpaid"
+        is_paid = after is not None and after[1].stage != "unpaid"
+        return is_paid or is_order_under_way(cart.cart_token, book)
 
 
-async def _want(session: Session, wanted: Effect) -> None:
+async def _want(session: Session, wanted: Effect) -> Effect:
+    # A payer's call stays where it was first filed, though the email address may have changed.
+    filed = await session.value("SELECT entity FROM effects WHERE key = %(k)s", k=wanted.key)
+    wanted = replace(wanted, entity=filed or wanted.entity)
     async with CheckoutPlanner().open(session, [wanted.entity]) as book:
         known = book.effects_of(wanted.entity).get(wanted.key)
         if known is None or known.state != "done":
             book.want(wanted)
         elif (known.result or "").startswith(REFUSED) or await _is_stale_page(session, known):
             book.put(replace(afresh(known), request=wanted.request, result=None))
+    return wanted
 
 
 async def _is_stale_page(session: Session, effect: Effect) -> bool:

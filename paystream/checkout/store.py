@@ -8,6 +8,7 @@ from msgspec.structs import replace
 from paystream.carts.store import load_carts
 from paystream.checkout.plan import (
     COMPLETE,
+    CUSTOMER,
     Checkout,
     Progress,
     entity_of,
@@ -18,7 +19,7 @@ from paystream.checkout.plan import (
 from paystream.db.database import Session, as_json
 from paystream.effects.book import Book
 from paystream.effects.store import load_book, lock_entities, save_book
-from paystream.errors import UnusableError
+from paystream.errors import OperatorError, UnusableError
 from paystream.ids import stable_id
 from paystream.providers import fluid
 from paystream.webhooks.source import Delivery
@@ -41,6 +42,9 @@ class CheckoutPlanner:
         await lock_entities(session, entities)
         book = await load_book(session, entities)
         yield book
+        for effect, _ in book.just_done(CUSTOMER):
+            if not effect.result:  # every later cart of this buyer would wait for it
+                raise OperatorError(f"give --result for {effect.key}: the customer's id or wallet")
         for checkout, cart in await _with_carts(session, [token_in(it) or "" for it in entities]):
             heard = book.heard.get(key_of(COMPLETE, checkout.cart_token))
             if isinstance(body := getattr(heard, "details", None), bytes):

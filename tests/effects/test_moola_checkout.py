@@ -7,7 +7,8 @@ import pytest
 from ops.sandbox.fluid import Fluid, callback
 from ops.sandbox.moola import Moola
 from ops.sandbox.server import Fault
-from ops.sandbox.webhooks import line, p2m
+from ops.sandbox.webhooks import line, p2m, synced
+from paystream.errors import OperatorError
 from tests.support.rig import until
 
 BACK = "/checkout/success/c/payment_account/17"
@@ -183,9 +184,10 @@ async def test_only_a_whole_payment_counts(store):
     await store.hear(p2m("c", line("P", "90"), kyc="REVIEW"))
     assert (store.made, "being reviewed" in (await store.visit()).text) == ((0, 0), True)
     await store.hear(p2m("c"))
-    assert (store.made, await store.rig.reviews()) == ((1, 1), [])
+    assert (store.made, "; E: no amount" in await reasons(store)) == ((1, 1), True)
+    await store.rig.decide("noted")
     await store.hear(*store.moola.pay("MO000002"))
-    assert "Moola took 200.00" in (await store.rig.reviews())[0]["reason"]
+    assert "Moola took 200.00" in await reasons(store)
 
 
 async def test_lost_answers_from_fluid_are_never_resent(store):
@@ -208,3 +210,99 @@ async def test_a_refusal_by_fluid_ends_as_a_dead_letter(store):
     await store.hear(*store.moola.pay("MO000001"))
     [letter] = await store.rig.outbox("checkout.dlq")
     assert (letter.effect_key, store.made) == ("fluid:checkout:c", (1, 0))
+
+
+async def reasons(store):
+    return " ".join(it["reason"] for it in await store.rig.reviews())
+
+
+@pytest.mark.parametrize("route", ["payment", "checkout"])
+async def test_a_cart_that_grows_before_its_order_is_not_checked_out(store, route):
+    await store.start(total="10")
+    store.fluid.faults = [Fault(route, status=422)]
+    await store.hear(*store.moola.pay("MO000001"))
+    store.fluid.faults = []
+    assert "SUCCESS" not in (await store.start(total="100"))["redirect_url"]
+    assert (await store.rig.effects("waiting", "dead"), store.fluid.orders) == ([], [])
+    assert "is for 100.00 USD" in await reasons(store)
+    assert "SUCCESS" in (await store.start(total="10"))["redirect_url"]
+    await store.hear()
+    assert (store.made, await reasons(store)) == ((1, 1), "")
+
+
+async def test_a_cart_that_grows_during_its_checkout_call_is_shown_and_not_charged_again(store):
+    await store.start(total="10")
+    store.fluid.faults = [Fault("checkout", lose_reply=True)]
+    await store.hear(*store.moola.pay("MO000001"))
+    assert "SUCCESS" in (await store.start(total="100"))["redirect_url"]
+    await store.hear(*store.fluid.sync("c"))
+    assert "is for 100.00 USD" in await reasons(store)
+
+
+@pytest.mark.parametrize("change", [{"amount": "10"}, {"currency": "EUR"}, {"amount": None}])
+async def test_money_that_makes_no_order_is_shown_until_the_rest_comes(store, change):
+    await store.start()
+    await store.hear(p2m("c", line("A", "64.50") | change))
+    assert (store.made, "is for 64.50 USD" in await reasons(store)) == ((0, 0), True)
+    await store.hear(p2m("c", line("B", "54.50" if change.get("amount") else "64.50")))
+    assert store.made == (1, 1)
+    assert bool(await reasons(store)) == (change != {"amount": "10"})  # A is still not counted
+
+
+async def test_a_payment_with_kyc_declined_is_shown(store):
+    await store.start()
+    await store.hear(p2m("c", line("A", "64.50"), kyc="DECLINE"))
+    assert (store.made, "KYC is DECLINE" in await reasons(store)) == ((0, 0), True)
+    await store.hear(p2m("c"))
+    assert (store.made, await reasons(store)) == ((1, 1), "")
+
+
+async def test_a_payment_for_a_cart_that_was_bought_another_way_is_shown(store):
+    await store.start()
+    await store.hear(synced("c", 700100))
+    assert await reasons(store) == ""
+    await store.hear(*store.moola.pay("MO000001"))
+    assert (store.made, "paid twice" in await reasons(store)) == ((0, 0), True)
+
+
+async def test_a_line_without_currency_pays_for_no_cart_that_had_two(store):
+    await store.start()
+    await store.start(cart={"currency_code": "MXN"})
+    await store.start()
+    await store.hear(p2m("c", line("A", "64.50") | {"currency": None}))
+    assert (store.made, "is for 64.50 USD" in await reasons(store)) == ((0, 0), True)
+
+
+async def test_a_customers_id_is_never_taken_for_a_representatives(store):
+    store.moola.customers.append({"external_id": "R5001", "uuid": "a-strangers-wallet"})
+    await store.start(user_company={"id": 3, "external_id": None})
+    order = store.moola.orders["MO000001"]
+    assert (order["externalId"], order["loginUuid"]) == ("C5001", "wallet-2")
+
+
+async def test_a_refused_payer_can_try_again_with_another_email_address(store):
+    buyer = {"customer": {"external_id": 9}}
+    store.moola.faults = [Fault("onboard", status=200, body={"status": 0}, times=1)]
+    assert (await store.start(**buyer))["redirect_url"] is None
+    assert (await store.start(cart={"email": "new@example.com"}, **buyer))["redirect_url"]
+    assert [it["email"] for it in store.moola.customers] == ["new@example.com"]
+
+
+async def test_a_customer_cannot_be_resolved_in_a_way_that_locks_the_buyer_out(store):
+    store.rig.bydesign.faults = [Fault("customer", lose_reply=True)]
+    await store.start()
+    [unknown] = await store.rig.effects("unknown")
+    with pytest.raises(OperatorError, match="--result"):
+        await store.rig.resolve(unknown["key"], True)
+    await store.rig.resolve(unknown["key"], True, "5001")
+    assert (await store.start())["redirect_url"]
+
+
+@pytest.mark.parametrize("value", ["a\0b", "x" * 600, 10**40, 1.5, True, [1], {"a": 1}, None])
+async def test_an_odd_value_in_any_field_is_answered_with_200(store, value):
+    for name in ("cart_token", "email", "currency_code", "tax_total", "ship_to", "items"):
+        await store.start(cart={name: value})
+    for name in ("payment_account_id", "customer", "user_company", "attribution"):
+        await store.start(**{name: value})
+    for path in ("/checkout/success/%00/payment_account/%00&status=SUCCESS", BACK + "&%ff=%00"):
+        assert (await store.visit(path)).status_code in (302, 404)

@@ -71,6 +71,7 @@ def upgrade() -> None:
         payment_account_id text NOT NULL,
         total_minor        bigint NOT NULL CHECK (total_minor > 0),
         currency           text NOT NULL,
+        changed_currency   boolean NOT NULL DEFAULT false,
         payer              text NOT NULL,  -- the entity of the calls that onboard the buyer
         confirmation_url   text,
         created_at         timestamptz NOT NULL DEFAULT now()
