@@ -374,3 +374,6 @@ def load_settings(values: Mapping[str, str] | None = None) -> Settings:
             for problem in error.errors()
         )
         raise SetupError("wrong setting: " + "; ".join(problems)) from None
+    except OSError as error:  # pydantic lets it through, as for a file in a closed folder
+        names = (name.upper() for name, it in values.items() if str(Path(it)) == error.filename)
+        raise SetupError(f"wrong setting: {', '.join(names)}: {error.strerror}") from None

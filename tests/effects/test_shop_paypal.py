@@ -295,3 +295,5 @@ def test_a_wrong_ca_file_stops_start_up(infra, tmp_path):
     file.unlink()  # permissions would not stop a test that runs as root
     with pytest.raises(SetupError, match="PAYPAL_CA_FILE: cannot read it"):
         webhook_sources(settings)
+    with pytest.raises(SetupError, match="wrong setting: PAYPAL_CA_FILE: File name too long"):
+        load_settings({"PAYPAL_CA_FILE": "x" * 300})  # fails as a closed folder does
