@@ -4,14 +4,17 @@ import re
 import secrets
 from collections.abc import Awaitable, Callable, Iterator
 from dataclasses import dataclass
+from decimal import Decimal
 from typing import Any
 
 from paystream.checkout import plan
 from paystream.checkout.clients import data_in, fields_in, is_on, moola_says_no
 from paystream.checkout.start import REFUSED
 from paystream.effects.interfaces import Receiver
-from paystream.effects.model import Done, Effect, NotYet, Outcome, Refused, Unknown
-from paystream.effects.replies import Reply, excerpt, turned_away
+from paystream.effects.model import Done, Effect, NotYet, Outcome, Refused, Unavailable, Unknown
+from paystream.effects.replies import Reply, delivery_outcome, excerpt, turned_away
+from paystream.errors import NoReplyError, UnusableError
+from paystream.money import to_major, to_minor
 from paystream.services import Services
 from paystream.webhooks.body import read_json
 from sinks.wiring import Part, retry_policy
@@ -85,18 +88,43 @@ class Calls:
             return NotYet("its answer was lost; another order is harmless", wait=0)
         return Done(f"{REFUSED}Moola did not open the order. Please try again.")
 
-    async def fluid_payment(self, _effect: Effect, request: Any) -> Outcome:
+    async def fluid_payment(self, effect: Effect, request: Any) -> Outcome:
+        if objection := await self._objection(effect, request):
+            return objection
         reply = await self._clients.create_payment(request["account"], request["body"])
         if reply.is_success and (made := data_in(reply, "payment").id("uuid")):
             return Done(made)
         return _not_done(reply)
 
     async def fluid_checkout(self, effect: Effect, request: Any) -> Outcome:
+        if objection := await self._objection(effect, request):
+            return objection
         token = plan.token_in(effect.entity) or ""
         reply = await self._clients.check_out(token, request["payment_uuid"])
         if reply.is_success and isinstance(order := fields_in(reply).value("order"), dict):
             return Done(excerpt(str(order.get("id") or order.get("order_id")), 40), reply.body)
         return _not_done(reply)
+
+    async def _objection(self, effect: Effect, request: Any) -> Outcome | None:
+        """The cart's token lets the buyer add to it after Moola's page was opened."""
+        try:
+            reply = await self._clients.read_cart(plan.token_in(effect.entity) or "")
+        except NoReplyError as error:  # only a read was lost, so nothing is unknown
+            return Unavailable(f"cannot read Fluid's cart: {error}")
+        if reply.status == 404:
+            return None  # no goods can be added to it, and the call itself will say why
+        if not reply.is_success:
+            return delivery_outcome("Fluid", reply)
+        cart, currency = data_in(reply, "cart"), request["currency"]
+        try:
+            if cart.word("currency_code") not in (None, currency):
+                return Refused(f"Fluid's cart is no longer in {currency}")
+            total = to_major(to_minor(cart.value("amount_total"), currency), currency)
+        except UnusableError as error:
+            return Refused(f"cannot read the total of Fluid's cart: {error}")
+        if total > Decimal(request["paid"]):
+            return Refused(f"Fluid's cart grew to {total} {currency}; Moola took {request['paid']}")
+        return None
 
 
 def _not_made(receiver: str, reply: Reply, sent: Any) -> Outcome:

@@ -21,6 +21,7 @@ class Fluid(GatewayProvider):
     routes = (
         ("GET", "/api/customers", "search"),
         ("POST", "/api/customers", "add_customer"),
+        ("GET", r"/api/checkout/v2026-04/carts/([^/]+)", "cart"),
         ("POST", r"/api/v202506/payments/(\w+)", "payment"),
         ("POST", r"/api/carts/([^/]+)/checkout", "checkout"),
         ("GET", r"/(?:checkouts|orders)/([^/]+)", "page"),
@@ -29,6 +30,8 @@ class Fluid(GatewayProvider):
     def __init__(self, port: int, journal: Path | None = None) -> None:
         super().__init__(port, journal)
         self.customers: list[dict[str, Any]] = []
+        self.carts: dict[str, dict[str, Any]] = {}
+        """What each cart holds now, for those that a test has set."""
         self.payments: dict[str, str] = {}
         """Each payment's cart, by its uuid."""
         self.orders: list[dict[str, Any]] = []
@@ -56,6 +59,11 @@ class Fluid(GatewayProvider):
             return Answer(401)
         self.customers.append(request.json())
         return Answer(201, {"customer": self.customers[-1]})
+
+    def cart(self, request: Request, token: str) -> Answer:
+        if not self.has_token(request):
+            return Answer(401)
+        return Answer(200, {"cart": self.carts[token]}) if token in self.carts else Answer(404)
 
     def payment(self, request: Request, _account: str) -> Answer:
         if not self.has_token(request):

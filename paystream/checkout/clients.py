@@ -88,6 +88,9 @@ class CheckoutClients:
     async def create_customer(self, customer: object) -> Reply:
         return await self._fluid("POST", "/api/customers", exact_json(customer))
 
+    async def read_cart(self, token: str) -> Reply:
+        return await self._fluid("GET", f"/api/checkout/v2026-04/carts/{quote(token, safe='')}")
+
     async def create_payment(self, account: str, body: object) -> Reply:
         path = f"/api/v202506/payments/{quote(account, safe='')}"
         return await self._fluid("POST", path, exact_json(body))

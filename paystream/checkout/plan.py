@@ -6,14 +6,12 @@ from typing import Literal
 
 import msgspec
 from msgspec import Struct
-from msgspec.structs import replace
 
 from paystream.carts.fold import latest
 from paystream.checkout.requests import fluid_payment
 from paystream.effects.book import Book, Entry
 from paystream.effects.model import Effect
 from paystream.effects.transitions import done
-from paystream.ids import stable_id
 from paystream.money import to_major
 from schemas.events import Cart, PaymentLine
 
@@ -22,7 +20,6 @@ FLUID, MOOLA, BYDESIGN = "fluid", "moola", "bydesign-customers"
 CUSTOMER, ORDER, PAYMENT, COMPLETE = "customer", "order", "payment", "checkout"
 
 _ENTITY = "checkout:"
-_WITHDRAWN = "withdrawn"
 
 Stage = Literal["unpaid", "under_review", "completing", "complete"]
 
@@ -104,11 +101,13 @@ def plan_checkout(checkout: Checkout, cart: Cart, book: Book) -> Progress:
         _hold_back(book, (payment, completion), f"KYC is {cart.kyc_status}")
         return Progress("under_review", ["KYC approval, before the Fluid order is made"])
 
+    covered = {"paid": str(paid), "currency": checkout.currency}
     if payment is None or payment.state != "done":
         request = {"account": checkout.payment_account_id, "body": fluid_payment(token)}
-        book.want(intent(FLUID, PAYMENT, token, entity, request))
+        book.want(intent(FLUID, PAYMENT, token, entity, request | covered))
     elif payment.result:
-        book.want(intent(FLUID, COMPLETE, token, entity, {"payment_uuid": payment.result}))
+        request = {"payment_uuid": payment.result}
+        book.want(intent(FLUID, COMPLETE, token, entity, request | covered))
     else:
         reason = f"Fluid has the payment for cart {token}, but we lack its id: check it out there"
         book.ask(FLOW, entity, "no uuid", reason, ("noted",))
@@ -134,19 +133,7 @@ def _show_stray_money(checkout: Checkout, cart: Cart, book: Book) -> None:
         "elsewhere": taken and is_not_ours and "we did not make its order, so it may be paid twice",
     }
     for matter, doubt in doubts.items():
-        _ask_while(book, entity, matter, f"{state}; {doubt}" if doubt else None)
-
-
-def _ask_while(book: Book, entity: str, matter: str, reason: str | None) -> None:
-    """Withdrawn when its reason goes. One that was noted opens again if the facts change."""
-    review = book.reviews_of(entity).get(stable_id(entity, matter)[:16])
-    if reason:
-        if review and review.choice and (review.choice == _WITHDRAWN or review.reason != reason):
-            book.put_review(replace(review, choice=None))
-        book.ask(FLOW, entity, matter, reason, ("noted",))
-    elif review and review.choice is None:
-        book.put_review(replace(review, choice=_WITHDRAWN))
-        book.journal.append(Entry(entity, review.id, "review withdrawn"))
+        book.ask_while(FLOW, entity, matter, f"{state}; {doubt}" if doubt else None, ("noted",))
 
 
 def is_order_under_way(token: str, book: Book) -> bool:

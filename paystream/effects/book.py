@@ -12,6 +12,8 @@ from paystream.ids import stable_id
 from schemas.events import DeadLetter
 from schemas.topics import DEAD_LETTERS, Publication
 
+_WITHDRAWN = "withdrawn"
+
 
 class Entry(NamedTuple):
     """A line of the journal."""
@@ -117,7 +119,7 @@ class Book:
         self, flow: str, entity: str, matter: object, reason: str, choices: tuple[str, ...]
     ) -> Review:
         """Put a matter before an operator, once, and return the review with any decision."""
-        review_id = stable_id(entity, matter)[:16]
+        review_id = _review_id(entity, matter)
         known = self._reviews[entity].get(review_id)
         review = Review(id=review_id, flow=flow, entity=entity, reason=reason, choices=choices)
         if known is not None and (known.choice is not None or known == review):
@@ -125,6 +127,24 @@ class Book:
         if known is None:
             self.journal.append(Entry(entity, review_id, "review opened", reason))
         return self.put_review(review)
+
+    def ask_while(
+        self, flow: str, entity: str, matter: str, reason: str | None, choices: tuple[str, ...]
+    ) -> str | None:
+        """The operator's choice. The question is withdrawn when its reason goes.
+
+        A mere note does not cover new facts, so they open it again. A decision stands.
+        """
+        review = self._reviews[entity].get(_review_id(entity, matter))
+        if reason:
+            is_stale = review and review.choice == "noted" and review.reason != reason
+            if review and (is_stale or review.choice == _WITHDRAWN):
+                self.put_review(replace(review, choice=None))
+            return self.ask(flow, entity, matter, reason, choices).choice
+        if review and review.choice is None:
+            self.put_review(replace(review, choice=_WITHDRAWN))
+            self.journal.append(Entry(entity, review.id, "review withdrawn"))
+        return None
 
     def record(self, report: Report, policy: RetryPolicy) -> None:
         claimed, outcome = report.claimed, report.outcome
@@ -181,6 +201,10 @@ class Book:
 def letter_id(key: str, sends: int) -> str:
     """Of the dead letter of an effect that ran out of attempts."""
     return stable_id(key, sends)
+
+
+def _review_id(entity: str, matter: object) -> str:
+    return stable_id(entity, matter)[:16]
 
 
 def _awaited(effect: Effect) -> str:

@@ -44,7 +44,7 @@ def _add(machines: dict[str, dict[str, Any]], row: dict[str, str]) -> None:
     if row["payment_owner_mode"] not in ("BALLBOX", "TENANT"):
         raise UnusableError("the owner mode is BALLBOX or TENANT")
     machine = machines.setdefault(row.pop("id"), {"prices": {}} if "price" in row else {})
-    slot, price = row.pop("slot", ""), row.pop("price", "")
+    slot, price = row.pop("slot", "").removesuffix(".0"), row.pop("price", "")
     for name, value in row.items():
         if machine.setdefault(name, value or None) != (value or None):
             raise UnusableError(f"an earlier line gives this machine another {name}")

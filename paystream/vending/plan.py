@@ -5,7 +5,7 @@ from datetime import timedelta
 
 from msgspec.structs import replace
 
-from paystream.effects.book import Book, Entry
+from paystream.effects.book import Book
 from paystream.effects.model import Effect
 from paystream.ids import stable_id
 from paystream.providers.mercadopago.orders import QrOrder, new_order
@@ -25,7 +25,6 @@ CREATE, WATCH, NOTICE, PLACE, LAST_LOOK, REFUND = (
 )
 
 _REFUND_OR_KEEP = ("refund", "keep")
-_WITHDRAWN = "withdrawn"
 _MANY_SENDS = 10
 _LONG_OVERDUE = timedelta(minutes=10)
 
@@ -160,16 +159,8 @@ def _show_what_is_stuck(sale: Sale, book: Book) -> None:
 def _ask_while(
     sale: Sale, book: Book, matter: str, doubt: str | None, choices: tuple[str, ...]
 ) -> str | None:
-    """The operator's choice. A question is withdrawn once no answer to it would be acted on."""
-    review = book.reviews_of(sale.entity).get(stable_id(sale.entity, matter)[:16])
-    if doubt:
-        if review and review.choice == _WITHDRAWN:
-            book.put_review(replace(review, choice=None))
-        return book.ask(FLOW, sale.entity, matter, f"{sale.reference}: {doubt}", choices).choice
-    if review and review.choice is None:
-        book.put_review(replace(review, choice=_WITHDRAWN))
-        book.journal.append(Entry(sale.entity, review.id, "review withdrawn"))
-    return None
+    reason = f"{sale.reference}: {doubt}" if doubt else None
+    return book.ask_while(FLOW, sale.entity, matter, reason, choices)
 
 
 def _announce(stored: Sale, sale: Sale, book: Book) -> None:

@@ -230,6 +230,30 @@ async def test_a_cart_that_grows_before_its_order_is_not_checked_out(store, rout
     assert (store.made, await reasons(store)) == ((1, 1), "")
 
 
+@pytest.mark.parametrize(
+    ("cart", "said"),
+    [
+        ({"amount_total": 10.01}, "grew to 10.01 USD; Moola took 10.00"),
+        ({"amount_total": 10, "currency_code": "eur"}, "no longer in USD"),
+        ({}, "cannot read the total"),
+    ],
+)
+async def test_a_cart_that_changes_in_fluid_with_no_callback_is_not_checked_out(store, cart, said):
+    await store.start(total="10")
+    store.fluid.carts["c"] = cart
+    await store.hear(*store.moola.pay("MO000001"))
+    [letter] = await store.rig.outbox("checkout.dlq")
+    assert (said in letter.reason, store.made) == (True, (0, 0))
+
+
+async def test_a_lost_reading_of_the_cart_is_tried_again_and_leaves_no_unknown(store):
+    await store.start(total="10")
+    store.fluid.carts["c"] = {"amount_total": "10.0", "currency_code": "USD"}
+    store.fluid.faults = [Fault("cart", lose_reply=True, times=1)]
+    await store.hear(*store.moola.pay("MO000001"))
+    assert (store.made, len(store.fluid.calls_to("cart"))) == ((1, 1), 3)
+
+
 async def test_a_cart_that_grows_during_its_checkout_call_is_shown_and_not_charged_again(store):
     await store.start(total="10")
     store.fluid.faults = [Fault("checkout", lose_reply=True)]
