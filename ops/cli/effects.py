@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Annotated, Any, get_args
 import typer
 
 from ops.cli.shared import Actor, AsJson, DataDir, Limit, Reason, at_the_desk, with_services
-from ops.terminal import print_fields, print_json, print_table
+from ops.terminal import notes, print_fields, print_json, print_table
 from paystream.effects.model import State
 from paystream.errors import OperatorError
 
@@ -81,9 +81,13 @@ def cancel(
 def doubt(
     reason: Reason, by: Actor = None, data_dir: DataDir = None, as_json: AsJson = False
 ) -> None:
-    """After restoring a backup: treat every call that seems unmade as one that may have been."""
+    """After restoring a backup: treat every call that seems unmade as one that may have been.
+
+    Run `receivers pause all` first. Replay what the backup lacks before you resume.
+    """
     result = {"doubted": at_the_desk(data_dir, by, reason, lambda desk: desk.doubt())}
     print_json(result) if as_json else print_fields(result)
+    notes.print("Replay from before the backup now: what is planned after the resume is sent.")
 
 
 @reviews.command("list")

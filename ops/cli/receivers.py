@@ -37,7 +37,7 @@ def pause(
     data_dir: DataDir = None,
     as_json: AsJson = False,
 ) -> None:
-    """Start no new call to it. Its calls wait, and spend no attempts."""
+    """Start none of its effects. They wait, and spend no attempts."""
     _set(name, True, by, reason, data_dir, as_json)
 
 

@@ -4,11 +4,12 @@ from collections.abc import Awaitable, Callable, Sequence
 from dataclasses import dataclass
 from typing import Literal
 
+from paystream.db.database import Session
 from paystream.dead_letters import operator as letters
 from paystream.effects import operator as effects
 from paystream.effects.model import Decision, Effect
 from paystream.errors import NotFoundError, OperatorError
-from paystream.operating import receivers
+from paystream.operating import receivers, restore
 from paystream.operating.replays import ReplayRequest, ask_for_replay
 from paystream.orders import actions as orders
 from paystream.services import Services
@@ -41,13 +42,15 @@ class Desk:
 
     async def doubt(self) -> int:
         return await self.services.database.atomically(
-            lambda session: receivers.doubt_open_effects(session, self.decision)
+            lambda session: restore.doubt_open_effects(session, self.decision)
         )
 
     async def decide(self, review_id: str, choice: str) -> None:
-        await self.services.database.atomically(
-            lambda it: effects.decide(it, self.services.planners, review_id, choice, self.decision)
-        )
+        async def work(session: Session) -> None:
+            await effects.decide(session, self.services.planners, review_id, choice, self.decision)
+            await restore.doubt_what_follows(session, review_id, self.decision)
+
+        await self.services.database.atomically(work)
 
     async def settle_held(self, payment_id: str, to: Literal["completed", "refunded"]) -> None:
         async with self.services.database.transaction() as session:
@@ -77,9 +80,12 @@ class Desk:
         )
 
     async def set_paused(self, receiver: str, paused: bool) -> list[str]:
-        return await self.services.database.atomically(
-            lambda session: receivers.set_paused(session, receiver, paused, self.decision)
-        )
+        async def work(session: Session) -> list[str]:
+            if not paused and receiver.isprintable():
+                await restore.doubt_before_resuming(session, receiver, self.decision)
+            return await receivers.set_paused(session, receiver, paused, self.decision)
+
+        return await self.services.database.atomically(work)
 
     async def ask_for_replay(
         self, consumer: str, start: str, cart: str | None, dry_run: bool

@@ -8,27 +8,32 @@ from paystream.effects.book import Entry
 from paystream.effects.model import Decision
 from paystream.effects.operator import count_open_effects
 from paystream.effects.store import add_journal_entries
-from paystream.errors import NotFoundError, OperatorError
+from paystream.errors import NotFoundError
 
 REPORT_SECONDS = 2.0
 EVERY_RECEIVER = "all"
+"""It has a row too. A receiver that is new, as to an old backup, takes its pause from there."""
 REPLAYS = "replays"
 """It calls nobody outside, so pausing all leaves it running."""
 
+_REAL = f"receivers WHERE name <> '{EVERY_RECEIVER}'"
 _RECENTLY = f"now() - interval '{REPORT_SECONDS * 5} s'"
 
 
 async def report(session: Session, running: Collection[str], broken: Collection[str]) -> set[str]:
     """A sinks process says what it runs. Returns the paused ones."""
     rows = await session.rows(
-        """INSERT INTO receivers AS r (name, seen_at, broken_at)
-           SELECT name, now(), CASE WHEN name = ANY(%(broken)s::text[]) THEN now() END
-           FROM unnest(%(names)s::text[]) AS name
+        """INSERT INTO receivers AS r (name, seen_at, broken_at, paused_at)
+           SELECT it, now(), CASE WHEN it = ANY(%(broken)s::text[]) THEN now() END,
+                  (SELECT paused_at FROM receivers WHERE name = %(every)s AND it <> %(replays)s)
+           FROM unnest(%(names)s::text[]) AS it
            ON CONFLICT (name) DO UPDATE
            SET seen_at = now(), broken_at = coalesce(excluded.broken_at, r.broken_at)
            RETURNING name, paused_at""",
         names=sorted(running),
         broken=list(broken),
+        every=EVERY_RECEIVER,
+        replays=REPLAYS,
     )
     return {row["name"] for row in rows if row["paused_at"]}
 
@@ -37,7 +42,7 @@ async def list_receivers(session: Session) -> list[dict[str, Any]]:
     rows = await session.rows(
         f"""SELECT name, paused_at, coalesce(seen_at > {_RECENTLY}, false) AS is_running,
                    coalesce(broken_at > {_RECENTLY}, false) AS is_breaker_open
-            FROM receivers ORDER BY name"""
+            FROM {_REAL} ORDER BY name"""
     )
     counts = {
         (it["receiver"], it["state"]): it["count"] for it in await count_open_effects(session)
@@ -46,54 +51,37 @@ async def list_receivers(session: Session) -> list[dict[str, Any]]:
     return [row | {it: counts.get((row["name"], it), 0) for it in states} for row in rows]
 
 
-async def set_paused(session: Session, name: str, paused: bool, decision: Decision) -> list[str]:
-    """A paused receiver gets no new call or lookup. Calls under way go on to their end."""
-    known = [row["name"] for row in await session.rows("SELECT name FROM receivers ORDER BY 1")]
-    names = [it for it in known if it == name or (name == EVERY_RECEIVER and it != REPLAYS)]
-    if not names:
+async def names_of(session: Session, name: str) -> list[str]:
+    known = [it["name"] for it in await session.rows(f"SELECT name FROM {_REAL} ORDER BY 1")]
+    if name == EVERY_RECEIVER:
+        return [it for it in known if it != REPLAYS]
+    if name not in known:
         choices = ", ".join(known) or "none yet, since no sinks process has run"
         raise NotFoundError(f"there is no receiver {name!r}; there are: {choices}")
+    return [name]
+
+
+async def set_paused(session: Session, name: str, paused: bool, decision: Decision) -> list[str]:
+    """A paused receiver gets no new call or lookup. Calls under way go on to their end."""
+    names = await names_of(session, name)
+    if name == EVERY_RECEIVER:
+        sql = "INSERT INTO receivers (name) VALUES (%(name)s) ON CONFLICT DO NOTHING"
+        await session.rows(sql, name=name)
     changed = await session.rows(
         """UPDATE receivers SET paused_at = CASE WHEN %(paused)s THEN now() END
            WHERE name = ANY(%(names)s) AND (paused_at IS NULL) = %(paused)s RETURNING name""",
-        names=names,
+        names=[*names, name],
         paused=paused,
     )
+    if not paused:  # resuming each in turn ends a pause of all
+        await session.rows(
+            f"""DELETE FROM receivers WHERE name = '{EVERY_RECEIVER}' AND NOT EXISTS (
+                    SELECT FROM {_REAL} AND name <> '{REPLAYS}' AND paused_at IS NOT NULL)"""
+        )
     event = "paused" if paused else "resumed"
     entries = [
         Entry(f"receiver:{row['name']}", row["name"], event, decision.reason, decision.actor)
         for row in changed
     ]
     await add_journal_entries(session, entries)
-    return names
-
-
-async def doubt_open_effects(session: Session, decision: Decision) -> int:
-    """After a restore, any call that seems unmade may have been made: make each an unknown.
-
-    A timer keeps its time, because settling some kinds of unknown performs them.
-    """
-    live = await session.value(
-        """SELECT receiver FROM effects WHERE (due_at IS NOT NULL OR state = 'dead')
-           AND receiver <> %(replays)s
-           AND receiver NOT IN (SELECT name FROM receivers WHERE paused_at IS NOT NULL) LIMIT 1""",
-        replays=REPLAYS,
-    )
-    if live:
-        raise OperatorError(f"{live} is not paused: run `paystream receivers pause all` first")
-    doubted: int = await session.value(
-        """WITH doubted AS (
-               UPDATE effects SET state = 'unknown', due_at = coalesce(due_at, now()), lookups = 0,
-                   reason = 'it may have been sent since the backup', updated_at = now()
-               WHERE state IN ('waiting', 'dead') AND receiver <> %(replays)s
-               RETURNING entity, key),
-           noted AS (
-               INSERT INTO journal (entity, subject, event, detail)
-               SELECT entity, key, 'doubted', %(reason)s FROM doubted)
-           SELECT count(*) FROM doubted""",
-        replays=REPLAYS,
-        reason=decision.reason,
-    )
-    entry = Entry("restore", "effects", f"doubted {doubted}", decision.reason, decision.actor)
-    await add_journal_entries(session, [entry])
-    return doubted
+    return names or [name]

@@ -2,9 +2,12 @@
 
 import re
 
+import pytest
+
 from api.console import actions, pages
 from ops.sandbox.server import Fault
 from ops.sandbox.webhooks import card, card_line, line, p2m, synced
+from paystream.errors import OperatorError
 from paystream.operating import receivers
 from paystream.operating.desk import Desk
 from tests.support.rig import DECISION, until
@@ -24,6 +27,24 @@ async def post(rig, path, **body):
 async def announce_receivers(rig):
     async with rig.database.session() as session:
         await receivers.report(session, ["bydesign", "cardcom", "replays"], ["cardcom"])
+
+
+def fields_in(page, action):
+    """The hidden fields of the page's first form for that action."""
+    form = page.text.partition(f'action="/console/{action}"')[2].partition("</form>")[0]
+    return dict(re.findall(r'type="hidden" name="(\w+)" value="([^"]*)"', form))
+
+
+async def enter_console(rig):
+    form = fields_in(await rig.api.get("/console/sign-in"), "sign-in")
+    await rig.api.post("/console/sign-in", data=form | {"name": "sam", "secret": "token"})
+    return fields_in(await rig.api.get("/console/audit"), "sign-out")
+
+
+async def forget(rig, token, order):
+    """As after restoring a backup from before the cart was recorded."""
+    await rig.settle(p2m(token, line(token)), synced(token, order))
+    await rig.sql("TRUNCATE carts, effects, journal, outbox")
 
 
 async def test_any_reference_finds_its_story(shop):
@@ -95,7 +116,7 @@ async def test_what_needs_a_person_is_paged_oldest_first_and_each_decision_is_au
     assert (
         [it["result"] for it in moved.json()] == ["redriven"] * cause["count"] == ["redriven"] * 2
     )
-    await post(rig, "effects/resolve", key=waiting[0]["id"], happened=False)
+    await post(rig, "effects/resolve", key=waiting[0]["id"], happened=False, sends=1)
     await post(rig, f"reviews/{waiting[1]['id']}/decide", choice="2")
     assert (await post(rig, f"reviews/{waiting[1]['id']}/decide", choice="3")).status_code == 409
     await Desk(rig.services, DECISION).settle_held(waiting[4]["id"], "completed")
@@ -192,3 +213,73 @@ async def test_the_console_is_closed_and_every_form_needs_its_token(rig):
     assert (await sign_in("sam", "a-secret-of-sixteen-or-more")).status_code == 303
     await rig.sql("UPDATE console_sessions SET expires_at = now()")
     assert await answers() == {(303, "/console/sign-in")}
+
+
+async def test_pausing_all_holds_a_receiver_that_the_backup_never_knew(rig):
+    desk = Desk(rig.services, DECISION)
+    async with rig.database.session() as session:
+        await receivers.report(session, ["cardcom"], [])
+    await desk.set_paused("all", True)
+    await announce_receivers(rig)
+    await rig.receive(p2m("c", line("L")), synced("c", 1))
+    assert await rig.claim() == []
+    paused = {it["name"]: bool(it["paused_at"]) for it in await get(rig, "receivers")}
+    assert paused == {"bydesign": True, "cardcom": True, "replays": False}
+
+    for name in ("bydesign", "cardcom"):
+        await desk.set_paused(name, False)
+    async with rig.database.session() as session:
+        assert await receivers.report(session, ["funder"], []) == set()
+    with pytest.raises(OperatorError, match="pause all"):
+        await desk.doubt()
+
+
+async def test_what_is_planned_between_the_doubt_and_the_resume_is_doubted_too(rig):
+    await announce_receivers(rig)
+    await forget(rig, "forgotten", 1)
+    await rig.receive(p2m("unsent", line("unsent")), synced("unsent", 2))
+    desk = Desk(rig.services, DECISION)
+    await desk.set_paused("all", True)
+    await desk.doubt()
+    await desk.resolve("bydesign:save:2:unsent", happened=False)
+    await rig.receive(p2m("forgotten", line("forgotten")), synced("forgotten", 1))
+    await desk.set_paused("all", False)
+    await rig.settle()
+    assert rig.saved == ["forgotten", "unsent"]
+
+    await desk.set_paused("all", True)  # an ordinary pause
+    await rig.receive(p2m("later", line("later")), synced("later", 3))
+    await desk.set_paused("all", False)
+    await rig.settle()
+    assert rig.saved[2:] == ["later"]
+
+
+async def test_a_review_decided_again_after_a_restore_repeats_no_save(rig):
+    await announce_receivers(rig)
+    await forget(rig, "c", 1)
+    await rig.receive(synced("c", 1), synced("c", 2), p2m("c", line("c")))
+    desk = Desk(rig.services, DECISION)
+    await desk.set_paused("all", True)
+    await desk.doubt()
+    await desk.set_paused("all", False)
+    [review] = await rig.reviews()
+    await desk.decide(review["id"], "1")
+    await rig.settle()
+    assert (rig.saved, await rig.status()) == (["c"], "recorded")
+
+
+@pytest.mark.parametrize("is_discarded", [True, False])
+async def test_doubting_a_dead_call_leaves_it_to_a_person(rig, is_discarded):
+    await announce_receivers(rig)
+    rig.bydesign.faults = [Fault("post", status=400)]
+    await rig.settle(p2m("c", line("L")), synced("c", 1))
+    if is_discarded:
+        await post(rig, "dead-letters/discard", consumer="bydesign")
+    rig.bydesign.faults, calls = [], len(rig.bydesign.calls)
+    desk = Desk(rig.services, DECISION)
+    await desk.set_paused("all", True)
+    await desk.doubt()
+    await desk.set_paused("all", False)
+    await rig.settle()
+    assert len(rig.bydesign.calls) == calls
+    assert [it["kind"] for it in (await get(rig, "decisions"))["rows"]] == ["unknown"]

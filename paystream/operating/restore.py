@@ -1,0 +1,77 @@
+"""After a restore, any call that seems unmade may have been made. Doubting makes it an unknown."""
+
+from paystream.db.database import Session
+from paystream.effects.book import Entry, letter_id
+from paystream.effects.model import Decision
+from paystream.effects.store import add_journal_entries
+from paystream.errors import OperatorError
+from paystream.operating.receivers import EVERY_RECEIVER, REPLAYS, names_of
+
+_ENTITY = "restore"
+_LAST_DOUBT = f"(SELECT max(at) FROM journal WHERE entity = '{_ENTITY}' AND subject = 'effects')"
+_NOT_VOUCHED_FOR = f"""NOT EXISTS (
+    SELECT FROM journal j WHERE j.entity = e.entity AND j.subject = e.key
+      AND j.event = 'resolved as not done' AND j.at >= {_LAST_DOUBT})"""
+
+
+async def doubt_open_effects(session: Session, decision: Decision) -> int:
+    paused = await session.rows("SELECT name FROM receivers WHERE paused_at IS NOT NULL")
+    if {EVERY_RECEIVER, *await names_of(session, EVERY_RECEIVER)} - {it["name"] for it in paused}:
+        raise OperatorError("run `paystream receivers pause all` first")
+    # The unknown takes the letter's place. A redrive of it would do nothing.
+    dead = await session.rows("SELECT key, sends FROM effects WHERE state = 'dead'")
+    await session.rows(
+        "UPDATE dead_letters SET state = 'discarded' WHERE id = ANY(%(ids)s) AND state = 'open'",
+        ids=[letter_id(it["key"], it["sends"]) for it in dead],
+    )
+    doubted = await _doubt(session, "state IN ('waiting', 'dead')", decision)
+    entry = Entry(_ENTITY, "effects", f"doubted {doubted}", decision.reason, decision.actor)
+    await add_journal_entries(session, [entry])
+    return doubted
+
+
+async def doubt_before_resuming(session: Session, name: str, decision: Decision) -> None:
+    """A doubt lasts as long as its pause, so a replay that comes after it is covered too."""
+    where = f"""
+        state = 'waiting' AND due_at IS NOT NULL AND %(name)s IN (receiver, '{EVERY_RECEIVER}')
+        AND {_LAST_DOUBT} >= (
+            SELECT paused_at FROM receivers WHERE name IN (e.receiver, '{EVERY_RECEIVER}')
+            ORDER BY name = e.receiver DESC LIMIT 1)
+        AND {_NOT_VOUCHED_FOR}"""
+    if doubted := await _doubt(session, where, decision, name=name):
+        entry = Entry(_ENTITY, name, f"doubted {doubted} more", decision.reason, decision.actor)
+        await add_journal_entries(session, [entry])
+
+
+async def doubt_what_follows(session: Session, review_id: str, decision: Decision) -> None:
+    """A review that was open at the doubt may have been decided, and acted on, once before.
+
+    Call it in the transaction that decides: `now()` then picks out what the decision planned.
+    """
+    where = f"""
+        state = 'waiting' AND updated_at = now()
+        AND entity = (SELECT entity FROM reviews WHERE id = %(id)s AND created_at <= {_LAST_DOUBT})
+        AND {_NOT_VOUCHED_FOR}"""
+    await _doubt(session, where, decision, id=review_id)
+
+
+async def _doubt(session: Session, where: str, decision: Decision, **parameters: str) -> int:
+    """Settling some kinds of unknown performs them, so `due_at` stays as it is.
+
+    A timer keeps its time. A dead call has none, and so goes to a person.
+    """
+    doubted: int = await session.value(
+        f"""WITH doubted AS (
+                UPDATE effects e SET state = 'unknown', lookups = 0, updated_at = now(),
+                    reason = 'it may have been sent since the backup' || CASE
+                        WHEN state = 'dead' THEN ', though it was a dead letter then' ELSE '' END
+                WHERE receiver <> '{REPLAYS}' AND {where}
+                RETURNING entity, key),
+            noted AS (
+                INSERT INTO journal (entity, subject, event, detail)
+                SELECT entity, key, 'doubted', %(reason)s FROM doubted)
+            SELECT count(*) FROM doubted""",
+        reason=decision.reason,
+        **parameters,
+    )
+    return doubted
