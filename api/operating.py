@@ -43,6 +43,9 @@ class AboutEffect(Decided):
 class Resolution(AboutEffect):
     happened: bool
     result: Name | None = Field(None, description="The receiver's id for what it made.")
+    sends: int | None = Field(
+        None, description="As the effect was listed. It is needed to have it sent again."
+    )
 
 
 class Choice(Decided):
@@ -113,8 +116,10 @@ async def get_effects(
 
 @router.post("/effects/resolve")
 async def resolve_effect(body: Resolution, services: AppServices) -> dict[str, str]:
-    """If it did not happen, it is sent again."""
-    effect = await body.desk(services).resolve(body.key, body.happened, body.result)
+    """If it did not happen, it is sent again. 409 if it has been sent since it was listed."""
+    if not body.happened and body.sends is None:
+        raise UnusableError("sends: give it, so that a repeat of this request sends nothing")
+    effect = await body.desk(services).resolve(body.key, body.happened, body.result, body.sends)
     return {"key": effect.key, "state": effect.state}
 
 

@@ -1,5 +1,6 @@
 """The forms. Each hands its fields to the desk, and goes back with a line on what happened."""
 
+import re
 from collections import Counter
 from collections.abc import Awaitable, Callable
 
@@ -32,7 +33,7 @@ def _form_at(path: str) -> Callable[[_Action], None]:
             try:
                 notice = await action(_desk(request, form, services), form)
             except (OperatorError, UnusableError) as error:
-                notice = f"Not done: {error}"
+                notice = f"Nothing was changed this time: {error}"
             async with services.database.session() as session:
                 await sessions.set_notice(session, request.state.visitor, notice)
             return go_back(form)
@@ -45,7 +46,10 @@ async def decide(desk: Desk, form: MultiDict) -> str:
     subject, choice = form.get("id", ""), form.get("choice", "")
     match form.get("kind"), choice:
         case "unknown", "done" | "not done":
-            await desk.resolve(subject, choice == "done", form.get("result", "").strip() or None)
+            if not re.fullmatch("[0-9]{1,9}", sends := form.get("sends", "")):
+                raise OperatorError("the form is out of date")
+            result = form.get("result", "").strip() or None
+            await desk.resolve(subject, choice == "done", result, int(sends))
         case "review", _:
             await desk.decide(subject, choice)
         case "held", "completed" | "refunded":
@@ -112,4 +116,6 @@ async def _move_letters(desk: Desk, choice: str, selection: Selection) -> str:
     counts = Counter(it["result"] for it in results)
     moved = counts.pop("redriven", 0) + counts.pop("discarded", 0)
     said = f"{'Redriven' if choice == 'redrive' else 'Discarded'}: {moved}."
-    return f"{said} Not done: {counts.total()}, as {next(iter(counts))}." if counts else said
+    if counts:
+        said += f" Left as they were: {counts.total()}. The first: {next(iter(counts))}."
+    return said

@@ -42,7 +42,7 @@ def list_effects(
             return await operator.list_effects(session, wanted, receiver, limit)
 
     rows = with_services(data_dir, load)
-    columns = ("key", "entity", "state", "needs_person", "attempts", "reason")
+    columns = ("key", "entity", "state", "needs_person", "sends", "attempts", "reason")
     print_json(rows) if as_json else print_table(rows, columns, "No such effects.")
 
 
@@ -57,12 +57,17 @@ def resolve(
     made: Annotated[
         str | None, typer.Option("--result", help="The receiver's id for what it made.")
     ] = None,
+    sends: Annotated[
+        int | None, typer.Option(help="As `list` shows it. Refuse if it has been sent since.")
+    ] = None,
     by: Actor = None,
     data_dir: DataDir = None,
     as_json: AsJson = False,
 ) -> None:
     """Settle an unknown outcome, after checking with the receiver."""
-    effect = at_the_desk(data_dir, by, reason, lambda desk: desk.resolve(key, happened, made))
+    effect = at_the_desk(
+        data_dir, by, reason, lambda desk: desk.resolve(key, happened, made, sends)
+    )
     result = {"key": key, "state": effect.state}
     print_json(result) if as_json else print_fields(result)
 

@@ -23,9 +23,13 @@ class Desk:
     services: Services
     decision: Decision
 
-    async def resolve(self, key: str, happened: bool, result: str | None = None) -> Effect:
-        return await self.services.database.atomically(
-            lambda session: effects.resolve(
+    async def resolve(
+        self, key: str, happened: bool, result: str | None = None, sends: int | None = None
+    ) -> Effect:
+        """`sends` is the count that the operator saw. Their word does not cover a later send."""
+
+        async def work(session: Session) -> Effect:
+            effect = await effects.resolve(
                 session,
                 self.services.planners,
                 key,
@@ -33,7 +37,11 @@ class Desk:
                 decision=self.decision,
                 result=result,
             )
-        )
+            if sends not in (None, effect.sends):  # checked under the lock, and rolled back
+                raise OperatorError(f"{key} is now at send {effect.sends}: check it again")
+            return effect
+
+        return await self.services.database.atomically(work)
 
     async def cancel(self, key: str) -> None:
         await self.services.database.atomically(

@@ -7,17 +7,20 @@ from paystream.db.database import Session
 from paystream.errors import UnusableError
 from paystream.operating.paging import Page, page_of, read_cursor
 
-# Each gives id, since, entity, reason and choices, from a partial index of open work.
+# Each gives id, since, entity, reason, choices and sends, from a partial index of open work.
 _WAITING = {
-    "unknown": """SELECT key, updated_at, entity, reason, '["done", "not done"]'::jsonb FROM effects
+    "unknown": """SELECT key, updated_at, entity, reason, '["done", "not done"]'::jsonb, sends
+                  FROM effects
                   WHERE state IN ('unknown', 'dead') AND state = 'unknown' AND due_at IS NULL""",
-    "review": "SELECT id, created_at, entity, reason, choices FROM reviews WHERE choice IS NULL",
+    "review": """SELECT id, created_at, entity, reason, choices, NULL::int
+                 FROM reviews WHERE choice IS NULL""",
     "held": """SELECT id, created_at, 'order:' || order_id,
                       provider || ' payment: ' || replace(coalesce(hold, status), '_', ' '),
-                      '["completed", "refunded"]'::jsonb
+                      '["completed", "refunded"]'::jsonb, NULL::int
                FROM order_payments WHERE hold IS NOT NULL OR status = 'disputed'""",
     "letter": """SELECT id, created_at, 'letter:' || id, consumer || ': ' || reason,
-                        '["redrive", "discard"]'::jsonb FROM dead_letters WHERE state = 'open'""",
+                        '["redrive", "discard"]'::jsonb, NULL::int
+                 FROM dead_letters WHERE state = 'open'""",
 }
 KINDS = tuple(_WAITING)
 
@@ -34,8 +37,9 @@ async def needing_a_person(
         raise UnusableError(f"kind: it is one of {', '.join(KINDS)}")
     since, last_id = read_cursor(after)
     branches = (
-        f"""(SELECT '{kind}' AS kind, id COLLATE "C", since, entity COLLATE "C", reason, choices
-             FROM ({_WAITING[kind]}) AS r(id, since, entity, reason, choices)
+        f"""(SELECT '{kind}' AS kind, id COLLATE "C", since, entity COLLATE "C", reason,
+                    choices, sends
+             FROM ({_WAITING[kind]}) AS r(id, since, entity, reason, choices, sends)
              WHERE (since, id) > (%(since)s, %(id)s)
              {"" if entities is None else "AND entity = ANY(%(entities)s)"}
              ORDER BY since, id LIMIT %(limit)s)"""

@@ -7,6 +7,7 @@ import pytest
 from api.console import actions, pages
 from ops.sandbox.server import Fault
 from ops.sandbox.webhooks import card, card_line, line, p2m, synced
+from paystream.effects.model import Unknown
 from paystream.errors import OperatorError
 from paystream.operating import receivers
 from paystream.operating.desk import Desk
@@ -213,6 +214,29 @@ async def test_the_console_is_closed_and_every_form_needs_its_token(rig):
     assert (await sign_in("sam", "a-secret-of-sixteen-or-more")).status_code == 303
     await rig.sql("UPDATE console_sessions SET expires_at = now()")
     assert await answers() == {(303, "/console/sign-in")}
+
+
+async def test_not_done_given_twice_does_not_answer_for_the_second_send(rig):
+    await rig.receive(p2m("c", line("L")), synced("c", 1))
+
+    async def lose_an_answer():
+        [claimed] = await rig.claim()
+        await rig.report(claimed, Unknown("no answer", needs_person=True))
+        return claimed.key
+
+    key = await lose_an_answer()
+    await enter_console(rig)
+    form = fields_in(await rig.api.get("/console/decisions"), "decide")
+    form |= {"choice": "not done", "reason": "checked"}
+    await rig.api.post("/console/decide", data=form)
+    await lose_an_answer()
+
+    again = await rig.api.post("/console/decide", data=form, follow_redirects=True)
+    assert await rig.claim() == []
+    assert "Nothing was changed" in again.text
+    for sends, status in (({}, 400), ({"sends": 1}, 409), ({"sends": 2}, 200)):
+        answer = await post(rig, "effects/resolve", key=key, happened=False, **sends)
+        assert answer.status_code == status
 
 
 async def test_pausing_all_holds_a_receiver_that_the_backup_never_knew(rig):
