@@ -66,12 +66,14 @@ def show(
 ) -> None:
     """Show one dead letter with its payload."""
     from paystream.dead_letters import operator
+    from paystream.operating.masking import masked_letter
 
     async def load(services: "Services") -> dict[str, Any]:
         await operator.catch_up(services)
         async with services.database.session() as session:
             letter, state = await operator.load_letter(session, letter_id)
-        return {"state": state, **operator.describe_letter(letter, reveal=reveal)}
+        shown = operator.describe_letter(letter, reveal=True) if reveal else masked_letter(letter)
+        return {"state": state, **shown}
 
     shown = with_services(data_dir, load)
     print_json(shown) if as_json else print_fields(shown)

@@ -7,10 +7,11 @@ from msgspec.structs import asdict
 from paystream.billing.story import user_story
 from paystream.checkout.story import whole_cart_story
 from paystream.db.database import Session
-from paystream.dead_letters.operator import describe_letter, load_letter
+from paystream.dead_letters.operator import load_letter
 from paystream.effects.operator import history
 from paystream.effects.store import load_book
 from paystream.errors import NotFoundError, OperatorError
+from paystream.operating.masking import masked_letter
 from paystream.operating.search import OWN_ID, Match, search
 from paystream.orders.story import order_story
 from paystream.payments.model import entity_of
@@ -53,23 +54,32 @@ async def _entity_story(session: Session, entity: str) -> Story:
 
 
 async def _transaction_story(session: Session, transaction_id: str) -> Story:
-    shown = asdict(await transaction_by_id(session, transaction_id))
-    del shown["instrument"]  # a payout's is the payee's address
+    shown = _without_instrument(asdict(await transaction_by_id(session, transaction_id)))
     return shown | await _entity_story(session, entity_of(transaction_id))
+
+
+async def _payment_story(session: Session, payment_id: str) -> Story:
+    story = await payment_story(session, payment_id)
+    return story | {"transactions": list(map(_without_instrument, story["transactions"]))}
+
+
+def _without_instrument(transaction: dict[str, Any]) -> dict[str, Any]:
+    """A payout's is the payee's address."""
+    return {name: value for name, value in transaction.items() if name != "instrument"}
 
 
 async def _letter_story(session: Session, letter_id: str) -> Story:
     letter, state = await load_letter(session, letter_id)
     awaited = ["an operator (paystream dlq redrive or discard)"] if state == "open" else []
     told = await _entity_story(session, f"letter:{letter_id}")
-    return {"state": state, **describe_letter(letter), **told, "waiting_for": awaited}
+    return {"state": state, **masked_letter(letter), **told, "waiting_for": awaited}
 
 
 _TELLERS = {
     "user": user_story,
     "order": order_story,
     "wallet": wallet_story,
-    "payment": payment_story,
+    "payment": _payment_story,
     "transaction": _transaction_story,
     "sale": sale_story,
     "machine": machine_story,

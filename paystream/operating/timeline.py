@@ -74,7 +74,7 @@ async def timeline(services: Services, reference: str) -> dict[str, Any]:
         ],
         "decisions": decisions.rows,
         "facts": {k: v for k, v in shown.items() if not isinstance(v, list)},
-        "tables": {k: _masked(v) for k, v in shown.items() if isinstance(v, list) and v},
+        "tables": {k: v for k, v in shown.items() if isinstance(v, list) and v},
         "moments": [moment._asdict() for moment in moments[-MAX_MOMENTS:]],
         "is_cut": len(moments) > MAX_MOMENTS,
     }
@@ -201,7 +201,3 @@ async def _cart_moments(
     if saves and status in ("recording", "recorded", "failed"):
         moments.append(Moment(saves[-1].at, "state", f"cart: {status}"))
     return moments
-
-
-def _masked(rows: list[dict[str, Any]]) -> list[dict[str, Any]]:
-    return [{k: v for k, v in row.items() if k != "instrument"} for row in rows]

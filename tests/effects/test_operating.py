@@ -7,10 +7,15 @@ import pytest
 from api.console import actions, pages
 from ops.sandbox.server import Fault
 from ops.sandbox.webhooks import card, card_line, line, p2m, synced
+from paystream.dead_letters.store import add_dead_letters
 from paystream.effects.model import Unknown
 from paystream.errors import OperatorError
 from paystream.operating import receivers
 from paystream.operating.desk import Desk
+from paystream.operating.stories import find_story
+from schemas.events import DeadLetter
+from tests.support import wallet as wallets
+from tests.support.billing import register
 from tests.support.rig import DECISION, until
 from tests.support.vending import Stand
 
@@ -307,3 +312,34 @@ async def test_doubting_a_dead_call_leaves_it_to_a_person(rig, is_discarded):
     await rig.settle()
     assert len(rig.bydesign.calls) == calls
     assert [it["kind"] for it in (await get(rig, "decisions"))["rows"]] == ["unknown"]
+
+
+@pytest.mark.parametrize(
+    "body",
+    [
+        '{"id": "A-1", "Item": [{"Name": "PhoneNumber", "Value": 254700000001}]}',
+        '{"id": "A-1", "payer": {"name": {"surname": "Example"}, "tax_id": "254700000001"}}',
+        '{"id": "A-1", "user_email": "pat@example.com", "address_line_1": "1 Example Way"}',
+        '{"id": "A-1", "phones": ["254700000001"], "note": "for Pat Example',
+        '{"id": "A-1"} name=Pat+Example&phone=254700000001',
+    ],
+)
+async def test_a_letter_shows_only_the_values_that_are_known_to_be_harmless(rig, body):
+    about = {"consumer": "ingress", "reason": "bad", "received_at": 1, "route": "/webhooks/x"}
+    async with rig.database.session() as session:
+        letter = DeadLetter(id="l", payload=body.encode(), **about)
+        await add_dead_letters(session, [letter], publish=False)
+    shown = (await get(rig, "timeline", reference="l"))["facts"]["payload"]
+    assert '"id": "A-1"' in shown
+    assert not re.search("example|2547", shown, re.IGNORECASE)
+
+
+async def test_a_story_never_shows_an_instrument(rig):
+    await register(rig, "m-1")
+    wallet = await wallets.new_wallet(rig, 9000)
+    made = (await wallets.post(rig, "withdrawals", wallet_id=wallet, amount_minor=100)).json()
+    payee = "paypal-payee-pat@example.com"
+    await wallets.post(rig, f"payments/{made['id']}/confirm", instrument_id="cardcom-1")
+    await rig.sql("UPDATE payment_transactions SET instrument = %(it)s", it=payee)
+    story = await find_story(rig.services, made["id"])
+    assert (len(story["transactions"]), payee in str(story)) == (1, False)
