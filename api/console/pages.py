@@ -17,7 +17,7 @@ from paystream.errors import SetupError, UnavailableError
 from paystream.operating import lists
 from paystream.operating.receivers import list_receivers
 from paystream.operating.replays import replay_by_id
-from paystream.operating.search import search
+from paystream.operating.search import MAX_MATCHES, search
 from paystream.operating.timeline import timeline
 from paystream.operating.totals import totals_by_time
 from paystream.status import backlog, consumer_lag
@@ -60,8 +60,8 @@ async def find(request: Request, services: AppServices, q: str = "") -> Response
         found = await search(session, services.settings, q)
     if len(found) == 1:
         return RedirectResponse(address("/timeline", reference=found[0].reference), 303)
-
-    return render(request, "search", 200 if found else 404, q=q[:200], found=found)
+    status = 200 if found else 404
+    return render(request, "search", status, q=q[:200], found=found, most=MAX_MATCHES)
 
 
 @router.get("/timeline")

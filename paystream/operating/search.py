@@ -22,6 +22,13 @@ class Match(NamedTuple):
 
 OWN_ID = "its id"
 _AT_A_GATEWAY = "order_payments WHERE provider = ANY(%(gateways)s) AND"
+# The limits keep the planner from starting at the other table.
+_OF_A_REFUND = """order_refunds r,
+    LATERAL (SELECT order_id FROM order_payments WHERE id = r.payment_id LIMIT 1) p WHERE"""
+# Other transfers have the id of their payment or transaction, which has a story of its own.
+_OF_A_TRANSFER = """ledger_transfers t,
+    LATERAL (SELECT id, owner FROM ledger_accounts WHERE id IN (t.debit, t.credit) LIMIT 2) a
+    WHERE a.owner IS NOT NULL AND t.id ~ '^(tr_|hold_|payment:)' AND"""
 _PAYMENT_OF = "CASE WHEN subject LIKE 'wallet-payment:%%' THEN substr(subject, 16) END"
 # Kind, what the reference is to it, its id, and where the reference is.
 _LOOKUPS = (
@@ -29,6 +36,7 @@ _LOOKUPS = (
     ("cart", OWN_ID, "cart_token", "checkouts WHERE cart_token"),
     ("cart", "Fluid's order id", "cart_token", "carts WHERE fluid_order_id"),
     ("cart", "a Moola or ByDesign id", "cart_token", "cart_references WHERE reference"),
+    ("fluid-order", OWN_ID, "fluid_order_id", "fluid_orders WHERE NOT linked AND fluid_order_id"),
     ("user", OWN_ID, "user_id", "card_pages WHERE user_id"),
     ("user", OWN_ID, "user_id", "cards WHERE user_id"),
     ("user", "a Cardcom page", "user_id", "card_pages WHERE id"),
@@ -40,8 +48,11 @@ _LOOKUPS = (
     ("order", "the gateway's id", "order_id", f"{_AT_A_GATEWAY} attempt_ref"),
     ("order", "the gateway's id", "order_id", f"{_AT_A_GATEWAY} provider_ref"),
     ("order", "a receipt number", "order_id", f"{_AT_A_GATEWAY} receipt"),
+    ("order", "a refund's id", "p.order_id", f"{_OF_A_REFUND} r.id"),
+    ("order", "the gateway's id for a refund", "p.order_id", f"{_OF_A_REFUND} r.reference"),
     ("wallet", OWN_ID, "id", "ledger_accounts WHERE owner IS NOT NULL AND id"),
     ("wallet", "its owner", "id", "ledger_accounts WHERE owner"),
+    ("wallet", "a transfer's id", "a.id", f"{_OF_A_TRANSFER} t.id"),
     ("payment", OWN_ID, "id", "wallet_payments WHERE id"),
     ("payment", "a transaction's id", _PAYMENT_OF, "payment_transactions WHERE id"),
     ("payment", "the gateway's id", _PAYMENT_OF, "payment_transactions WHERE reference"),
@@ -79,11 +90,12 @@ _KINDS_BY_ENTITY = {
 
 
 async def search(session: Session, settings: Settings, text: str) -> list[Match]:
-    """`kind:` before a reference says which kind is meant. An effect's key is a reference too."""
+    """`kind:` before a reference says the kind. An effect's key or a review's id is one too."""
     text = text.strip()
     if not text or not text.isprintable() or len(text) > 3 * MAX_ID_LENGTH:
         return []
-    sql = "SELECT entity FROM effects WHERE key = %(key)s"
+    sql = """SELECT entity FROM effects WHERE key = %(key)s
+             UNION ALL SELECT entity FROM reviews WHERE id = %(key)s"""
     text = await session.value(sql, key=text) or text
     prefix, _, rest = text.partition(":")
     found = []
@@ -101,10 +113,14 @@ async def search(session: Session, settings: Settings, text: str) -> list[Match]
 
 
 async def _look_up(session: Session, settings: Settings, text: str) -> list[Match]:
-    prefix = settings.moola_invoice_prefix
+    found, prefix = await _matches(session, settings, text), settings.moola_invoice_prefix
     if prefix and text[: len(prefix)].upper() == prefix.upper():
-        found = await _look_up(session, settings, text[len(prefix) :])
-        return [it for it in found if it.kind == "cart"]
+        by_invoice = await _matches(session, settings, text[len(prefix) :])
+        found += [it for it in by_invoice if it.kind == "cart" and it not in found]
+    return found
+
+
+async def _matches(session: Session, settings: Settings, text: str) -> list[Match]:
     gateways = list(shop_gateways(settings, off_too=True))
     for spellings in ([text], [text.upper(), text.lower(), text.lstrip("#")]):
         matches: dict[tuple[str, str], Match] = {}

@@ -68,6 +68,15 @@ def _without_instrument(transaction: dict[str, Any]) -> dict[str, Any]:
     return {name: value for name, value in transaction.items() if name != "instrument"}
 
 
+async def _fluid_order_story(session: Session, order_id: str) -> Story:
+    sql = "SELECT created_at FROM fluid_orders WHERE fluid_order_id = %(id)s"
+    return {
+        "fluid_order_id": order_id,
+        "since": await session.value(sql, id=order_id),
+        "waiting_for": ["a checkout response, or a webhook, that names its cart"],
+    }
+
+
 async def _letter_story(session: Session, letter_id: str) -> Story:
     letter, state = await load_letter(session, letter_id)
     awaited = ["an operator (paystream dlq redrive or discard)"] if state == "open" else []
@@ -76,6 +85,7 @@ async def _letter_story(session: Session, letter_id: str) -> Story:
 
 
 _TELLERS = {
+    "fluid-order": _fluid_order_story,
     "user": user_story,
     "order": order_story,
     "wallet": wallet_story,

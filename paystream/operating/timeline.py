@@ -64,6 +64,7 @@ async def timeline(services: Services, reference: str) -> dict[str, Any]:
         moments += await _cart_moments(services, row.cart, story["status"], moments)
         story["payer"] = initials(latest(row.cart.payments, "payer_name"))
     moments.sort(key=lambda it: (it.at, _ORDER.index(it.kind)))
+    entries = story.get("entries")  # a wallet's newest, numbered from 1
     shown = {name: value for name, value in story.items() if name not in _AS_MOMENTS}
     return {
         "kind": match.kind,
@@ -76,7 +77,7 @@ async def timeline(services: Services, reference: str) -> dict[str, Any]:
         "facts": {k: v for k, v in shown.items() if not isinstance(v, list)},
         "tables": {k: v for k, v in shown.items() if isinstance(v, list) and v},
         "moments": [moment._asdict() for moment in moments[-MAX_MOMENTS:]],
-        "is_cut": len(moments) > MAX_MOMENTS,
+        "is_cut": len(moments) > MAX_MOMENTS or bool(entries and entries[-1]["version"] > 1),
     }
 
 

@@ -343,3 +343,32 @@ async def test_a_story_never_shows_an_instrument(rig):
     await rig.sql("UPDATE payment_transactions SET instrument = %(it)s", it=payee)
     story = await find_story(rig.services, made["id"])
     assert (len(story["transactions"]), payee in str(story)) == (1, False)
+
+
+async def test_refunds_transfers_reviews_and_lone_fluid_orders_are_found(shop):
+    rig = shop.rig
+    rig.set(MOOLA_INVOICE_PREFIX="INV")
+    await shop.buy("paypal", "INV-7")
+    await shop.act("refunds", "INV-7")
+    [refund] = await rig.sql("UPDATE order_refunds SET reference = 'R-1' RETURNING id, reference")
+    wallet = await wallets.new_wallet(rig, 9000)
+    [credit] = await rig.sql("SELECT id FROM ledger_transfers")
+    await rig.receive(synced("c", 1), synced("c", 2))
+    [review] = await rig.reviews()
+    await rig.sql("INSERT INTO fluid_orders VALUES ('9001', false, '')")
+    expected = {
+        **dict.fromkeys(("INV-7", *refund.values()), "order:INV-7"),
+        credit["id"]: f"wallet:{wallet}",
+        review["id"]: "cart:c",
+        "9001": "fluid-order:9001",
+    }
+    found = {it: [row["reference"] for row in await get(rig, "search", q=it)] for it in expected}
+    assert found == {text: [reference] for text, reference in expected.items()}
+    assert "cart" in (await get(rig, "timeline", reference="9001"))["waiting_for"][0]
+
+
+async def test_a_long_statement_says_that_it_is_cut(rig):
+    wallet = await wallets.new_wallet(rig)
+    for _ in range(51):
+        await wallets.post(rig, f"wallets/{wallet}/credits", amount_minor=1, reason="a gift")
+    assert (await get(rig, "timeline", reference=wallet))["is_cut"]
