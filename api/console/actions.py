@@ -82,7 +82,7 @@ async def pause_or_resume(desk: Desk, form: MultiDict) -> str:
 
 @router.post("/replay")
 async def replay(request: Request, form: Form, services: AppServices) -> Response:
-    """A real replay is asked for only by way of its finished preview."""
+    """A real replay is asked for only by way of its finished preview, and once for each."""
     asked, is_preview = dict(form), "previewed" not in form
     if not is_preview:
         async with services.database.session() as session:
@@ -90,7 +90,8 @@ async def replay(request: Request, form: Form, services: AppServices) -> Respons
         if "report" not in asked:
             raise OperatorError("its preview has not finished")
     where = asked.get("consumer", ""), asked.get("start", "earliest"), asked.get("cart")
-    job = await _desk(request, form, services).ask_for_replay(*where, dry_run=is_preview)
+    desk = _desk(request, form, services)
+    job = await desk.ask_for_replay(*where, dry_run=is_preview, preview_id=form.get("previewed"))
     return RedirectResponse(address("/replay", job=job), 303)
 
 

@@ -72,12 +72,12 @@ class _OpenRoute(APIRoute):
         if request.method != "POST":
             return None
         try:
-            text = (await read_body(request)).decode(errors="replace").replace("%00", "")
-            request.state.form = form = MultiDict(
-                parse_qsl(text.replace("\0", ""), max_num_fields=MAX_FIELDS)
-            )
+            text = (await read_body(request)).decode(errors="replace")
+            fields = parse_qsl(text, max_num_fields=MAX_FIELDS)
         except ValueError:
             raise UnusableError(f"the form has over {MAX_FIELDS} fields") from None
+        # PostgreSQL takes no NUL.
+        request.state.form = form = MultiDict([(k, v.replace("\0", "")) for k, v in fields])
         expected = sessions.form_token(request.state.cookie).encode()
         if hmac.compare_digest(expected, form.get("csrf", "").encode()):
             return None

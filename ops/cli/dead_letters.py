@@ -62,20 +62,25 @@ def list_(
 
 @app.command()
 def show(
-    letter_id: str, reveal: Reveal = False, data_dir: DataDir = None, as_json: AsJson = False
+    letter_id: str,
+    reveal: Reveal = False,
+    by: Actor = None,
+    reason: Reason = "no reason given",
+    data_dir: DataDir = None,
+    as_json: AsJson = False,
 ) -> None:
-    """Show one dead letter with its payload."""
+    """Show one dead letter with its payload. Revealing it goes into the audit log."""
     from paystream.dead_letters import operator
     from paystream.operating.masking import masked_letter
 
-    async def load(services: "Services") -> dict[str, Any]:
-        await operator.catch_up(services)
-        async with services.database.session() as session:
+    async def load(desk: "Desk") -> dict[str, Any]:
+        await operator.catch_up(desk.services)
+        async with desk.services.database.session() as session:
             letter, state = await operator.load_letter(session, letter_id)
-        shown = operator.describe_letter(letter, reveal=True) if reveal else masked_letter(letter)
+        shown = await desk.reveal(letter) if reveal else masked_letter(letter)
         return {"state": state, **shown}
 
-    shown = with_services(data_dir, load)
+    shown = at_the_desk(data_dir, by, reason, load)
     print_json(shown) if as_json else print_fields(shown)
 
 
@@ -96,8 +101,6 @@ def redrive(
     as_json: AsJson = False,
 ) -> None:
     """Try again: parse a webhook anew, republish a record, or give an effect new attempts."""
-    if body and len(ids or ()) != 1:
-        raise OperatorError("--body goes with exactly one letter's id")
     selection = _selection(ids, consumer, matching, since, everything)
     corrected = body.read_bytes() if body else None
     results = at_the_desk(

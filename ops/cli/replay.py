@@ -37,10 +37,13 @@ def replay(
     as_json: AsJson = False,
 ) -> None:
     """Read the log again and plan whatever is missing. The roles can keep running."""
+    from paystream.operating.desk import Desk
     from sinks.replay import replay_consumer
     from sinks.role import parts_of
 
     async def run(services: "Services") -> "Replayed":
+        if not dry_run:
+            await Desk(services, decision(by, reason)).begin_replay(consumer, start, cart)
         with notes.status("Reading") as progress:
             return await replay_consumer(
                 services,

@@ -2,17 +2,24 @@
 
 from collections.abc import Awaitable, Callable, Sequence
 from dataclasses import dataclass
-from typing import Literal
+from hashlib import sha256
+from typing import Any, Literal
 
+from paystream.carts.replay import CONSUMERS as CART_CONSUMERS
 from paystream.db.database import Session
 from paystream.dead_letters import operator as letters
 from paystream.effects import operator as effects
+from paystream.effects.book import Entry
 from paystream.effects.model import Decision, Effect
+from paystream.effects.store import add_journal_entries
 from paystream.errors import NotFoundError, OperatorError
+from paystream.kafka.positions import parse_start
 from paystream.operating import receivers, restore
 from paystream.operating.replays import ReplayRequest, ask_for_replay
 from paystream.orders import actions as orders
 from paystream.services import Services
+from schemas.events import MAX_ID_LENGTH, DeadLetter
+from schemas.topics import READERS
 
 Selection = Sequence[str] | letters.Filter
 """Letters' ids, or a filter."""
@@ -70,12 +77,17 @@ class Desk:
     async def redrive(
         self, selection: Selection, corrected: bytes | None = None, limit: int | None = None
     ) -> list[dict[str, str]]:
-        if corrected is not None and (isinstance(selection, letters.Filter) or len(selection) != 1):
-            raise OperatorError("a corrected body goes with exactly one letter's id")
+        decision = self.decision
+        if corrected is not None:
+            if isinstance(selection, letters.Filter) or len(selection) != 1:
+                raise OperatorError("a corrected body goes with exactly one letter's id")
+            # The operator has replaced the provider's word, and the audit log must show it.
+            which = f"with a corrected body, SHA-256 {sha256(corrected).hexdigest()[:16]}"
+            decision = Decision(decision.actor, f"{decision.reason[:900]} ({which})")
         return await self._each(
             selection,
             limit,
-            lambda letter_id: letters.redrive(self.services, letter_id, self.decision, corrected),
+            lambda letter_id: letters.redrive(self.services, letter_id, decision, corrected),
             "redriven",
         )
 
@@ -96,17 +108,47 @@ class Desk:
         return await self.services.database.atomically(work)
 
     async def ask_for_replay(
-        self, consumer: str, start: str, cart: str | None, dry_run: bool
+        self,
+        consumer: str,
+        start: str,
+        cart: str | None,
+        dry_run: bool,
+        preview_id: str | None = None,
     ) -> str:
-        request = ReplayRequest(
-            consumer=consumer.lower(),
+        request = self._replay(consumer, start, cart, dry_run)
+        return await self.services.database.atomically(
+            lambda session: ask_for_replay(session, request, preview_id)
+        )
+
+    async def begin_replay(self, consumer: str, start: str, cart: str | None) -> None:
+        """For a caller that runs it itself. One that is cut off has changed things all the same."""
+        await self._note(self._replay(consumer, start, cart, False).audit_entry("replay"))
+
+    async def reveal(self, letter: DeadLetter) -> dict[str, Any]:
+        who = self.decision
+        await self._note(Entry(f"letter:{letter.id}", letter.id, "revealed", who.reason, who.actor))
+        return letters.describe_letter(letter, reveal=True)
+
+    def _replay(self, consumer: str, start: str, cart: str | None, dry_run: bool) -> ReplayRequest:
+        if (consumer := consumer.lower()) not in READERS:
+            raise OperatorError(f"the consumers are: {', '.join(READERS)}")
+        parse_start(start)
+        if cart is not None and consumer not in CART_CONSUMERS:
+            raise OperatorError(f"only these can replay one cart: {', '.join(CART_CONSUMERS)}")
+        if cart and not (cart.isprintable() and len(cart) <= MAX_ID_LENGTH):
+            raise OperatorError(f"a cart token has at most {MAX_ID_LENGTH} printable characters")
+        return ReplayRequest(
+            consumer=consumer,
             start=start,
             cart=cart,
             dry_run=dry_run,
             actor=self.decision.actor,
             reason=self.decision.reason,
         )
-        return await self.services.database.atomically(lambda it: ask_for_replay(it, request))
+
+    async def _note(self, entry: Entry) -> None:
+        async with self.services.database.session() as session:
+            await add_journal_entries(session, [entry])
 
     async def _each(
         self,

@@ -6,13 +6,11 @@ import msgspec
 
 from paystream.db.database import Session, as_json
 from paystream.effects.book import Entry
-from paystream.effects.model import Decision, Effect
+from paystream.effects.model import Effect
 from paystream.effects.store import PlainPlanner, load_book
-from paystream.errors import NotFoundError, OperatorError
-from paystream.ids import new_id
-from paystream.kafka.positions import parse_start
+from paystream.errors import NotFoundError
+from paystream.ids import new_id, stable_id
 from paystream.operating.receivers import REPLAYS
-from schemas.topics import READERS
 
 FLOW = KIND = "replay"
 
@@ -25,16 +23,19 @@ class ReplayRequest(msgspec.Struct, frozen=True, kw_only=True):
     actor: str
     reason: str
 
+    def audit_entry(self, entity: str) -> Entry:
+        what = ("preview" if self.dry_run else "replay") + f" of cart {self.cart}" * bool(self.cart)
+        event = f"asked for a {what} from {self.start.strip()}"
+        return Entry(entity, self.consumer, event, self.reason, self.actor)
 
-async def ask_for_replay(session: Session, request: ReplayRequest) -> str:
-    """Returns its id."""
-    if request.consumer not in READERS:
-        raise OperatorError(f"the consumers are: {', '.join(READERS)}")
-    parse_start(request.start)
-    decision = Decision(request.actor, request.reason)
-    replay_id = new_id("replay")
+
+async def ask_for_replay(session: Session, request: ReplayRequest, preview_id: str | None) -> str:
+    """Returns its id. One preview leads to one replay, however often it is asked for."""
+    replay_id = f"replay_{stable_id(preview_id)[:20]}" if preview_id else new_id("replay")
     entity = _entity(replay_id)
     async with PlainPlanner().open(session, [entity]) as book:
+        if book.effects_of(entity):
+            return replay_id
         book.want(
             Effect(
                 key=entity,
@@ -45,8 +46,7 @@ async def ask_for_replay(session: Session, request: ReplayRequest) -> str:
                 request=as_json(request),
             )
         )
-        event = f"asked for a {'preview' if request.dry_run else 'replay'} from {request.start}"
-        book.journal.append(Entry(entity, request.consumer, event, decision.reason, decision.actor))
+        book.journal.append(request.audit_entry(entity))
     return replay_id
 
 

@@ -372,3 +372,27 @@ async def test_a_long_statement_says_that_it_is_cut(rig):
     for _ in range(51):
         await wallets.post(rig, f"wallets/{wallet}/credits", amount_minor=1, reason="a gift")
     assert (await get(rig, "timeline", reference=wallet))["is_cut"]
+
+
+async def test_bad_fields_in_a_form_are_refused(rig):
+    start = f"csrf={(await enter_console(rig))['csrf']}&reason=r"
+    for path, fields, status in (
+        ("decide", "kind=held&choice=completed&id=%%0000", 303),
+        ("decide", "kind=unknown&choice=done&id=k&sends=" + "9" * 5000, 303),
+        ("dead-letters", "choice=discard&until=2026-01-01&consumer=c&cause=%%0000", 303),
+        ("replay", "consumer=bydesign&cart=" + "x" * 3000, 400),
+        ("replay", "consumer=shop&cart=c", 400),
+    ):
+        answer = await rig.api.post(f"/console/{path}", content=f"{start}&{fields}")
+        assert answer.status_code == status
+
+
+async def test_a_double_click_asks_for_one_replay(rig):
+    form = await enter_console(rig) | {"reason": "r"}
+    asked = await post(rig, "replays", consumer="bydesign", cart="c", dry_run=True)
+    await rig.sql("""UPDATE effects SET state = 'done', due_at = NULL, result = '{"report": {}}'""")
+    form["previewed"] = asked.json()["id"]
+    clicks = [await rig.api.post("/console/replay", data=form) for _ in range(2)]
+    assert len({it.headers["location"] for it in clicks}) == len(await rig.effects("waiting")) == 1
+    [newest] = (await get(rig, "audit", limit=1))["rows"]
+    assert newest["action"] == "asked for a replay of cart c from earliest"
