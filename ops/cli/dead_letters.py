@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from ops.cli.effects import within
 from ops.cli.shared import (
     Actor,
     AsJson,
@@ -56,7 +57,7 @@ def list_(
 ) -> None:
     """List dead letters, oldest first."""
     where = _filter(consumer, matching, since, None if state is LetterState.ALL else state.value)
-    letters = with_services(data_dir, lambda services: _find(services, where, limit))
+    letters = within(limit, with_services(data_dir, lambda it: _find(it, where, limit + 1)))
     print_json(letters) if as_json else print_table(letters, empty="No dead letters.")
 
 
@@ -148,7 +149,7 @@ def _selection(
     return ids or _filter(consumer, matching, since)
 
 
-async def _find(services: "Services", where: "Filter", limit: int | None) -> list[dict[str, Any]]:
+async def _find(services: "Services", where: "Filter", limit: int) -> list[dict[str, Any]]:
     from paystream.dead_letters import operator
 
     await operator.catch_up(services)

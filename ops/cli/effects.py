@@ -1,5 +1,6 @@
 """`paystream effects` and `paystream reviews`."""
 
+from enum import StrEnum
 from typing import TYPE_CHECKING, Annotated, Any, get_args
 
 import typer
@@ -13,9 +14,21 @@ if TYPE_CHECKING:
     from paystream.services import Services
 
 effects = typer.Typer(no_args_is_help=True, help="Outside calls, and unknown outcomes.")
-reviews = typer.Typer(no_args_is_help=True, help="Conflicts and late changes that need a person.")
+reviews = typer.Typer(no_args_is_help=True, help="Conflicts, late changes and held payments.")
 
 _STATES = get_args(State)
+
+
+class Settlement(StrEnum):
+    COMPLETED = "completed"
+    REFUNDED = "refunded"
+
+
+def within(limit: int, rows: list[dict[str, Any]]) -> list[dict[str, Any]]:
+    """`rows` holds one more than the limit if the list goes on."""
+    if len(rows) > limit:
+        notes.print(f"Only the oldest {limit} are listed. Raise --limit for the rest.")
+    return rows[:limit]
 
 
 @effects.command("list")
@@ -39,9 +52,9 @@ def list_effects(
     async def load(services: "Services") -> list[dict[str, Any]]:
         async with services.database.session() as session:
             wanted = _STATES if "all" in states else states
-            return await operator.list_effects(session, wanted, receiver, limit)
+            return await operator.list_effects(session, wanted, receiver, limit + 1)
 
-    rows = with_services(data_dir, load)
+    rows = within(limit, with_services(data_dir, load))
     columns = ("key", "entity", "state", "needs_person", "sends", "attempts", "reason")
     print_json(rows) if as_json else print_table(rows, columns, "No such effects.")
 
@@ -102,9 +115,9 @@ def list_reviews(limit: Limit = 1000, data_dir: DataDir = None, as_json: AsJson 
 
     async def load(services: "Services") -> list[dict[str, Any]]:
         async with services.database.session() as session:
-            return await operator.list_reviews(session, limit)
+            return await operator.list_reviews(session, limit + 1)
 
-    rows = with_services(data_dir, load)
+    rows = within(limit, with_services(data_dir, load))
     print_json(rows) if as_json else print_table(rows, empty="No open reviews.")
 
 
@@ -120,4 +133,33 @@ def decide(
     """Answer a review. The flow then goes on accordingly."""
     at_the_desk(data_dir, by, reason, lambda desk: desk.decide(review_id, choice.lower()))
     result = {"id": review_id, "choice": choice.lower()}
+    print_json(result) if as_json else print_fields(result)
+
+
+@reviews.command()
+def held(limit: Limit = 1000, data_dir: DataDir = None, as_json: AsJson = False) -> None:
+    """List the shop's held and disputed payments, oldest first."""
+    from paystream.operating.lists import needing_a_person
+
+    async def load(services: "Services") -> list[dict[str, Any]]:
+        async with services.database.session() as session:
+            return (await needing_a_person(session, ["held"], limit=limit + 1)).rows
+
+    rows = within(limit, with_services(data_dir, load))
+    columns = ("id", "entity", "since", "reason")
+    print_json(rows) if as_json else print_table(rows, columns, "No payment is held.")
+
+
+@reviews.command()
+def settle(
+    payment_id: str,
+    to: Settlement,
+    reason: Reason,
+    by: Actor = None,
+    data_dir: DataDir = None,
+    as_json: AsJson = False,
+) -> None:
+    """Count a held or disputed payment as paid or as refunded. It moves no money."""
+    at_the_desk(data_dir, by, reason, lambda desk: desk.settle_held(payment_id, to.value))
+    result = {"id": payment_id, "status": to.value}
     print_json(result) if as_json else print_fields(result)

@@ -7,13 +7,14 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from ops.cli.shared import AsJson, DataDir, From, Limit, Reveal, settings_for, with_services
-from ops.terminal import cell, heading, output, print_fields, print_json, print_table
+from ops.terminal import cell, heading, notes, output, print_fields, print_json, print_table
 from paystream.errors import NotFoundError
 from paystream.kafka.positions import parse_start
 from schemas.topics import TOPICS
 
 if TYPE_CHECKING:
     from paystream.kafka.record import Record
+    from paystream.operating.paging import Page
     from paystream.services import Services
     from schemas.codec import Codec
 
@@ -72,18 +73,26 @@ def status(data_dir: DataDir = None, as_json: AsJson = False) -> None:
 
 
 @app.command()
-def audit(limit: Limit = 100, data_dir: DataDir = None, as_json: AsJson = False) -> None:
+def audit(
+    limit: Limit = 100,
+    before: Annotated[
+        int | None, typer.Option(min=1, max=10**18, help="Where the last page ended.")
+    ] = None,
+    data_dir: DataDir = None,
+    as_json: AsJson = False,
+) -> None:
     """List what people did, in the console, over /v1 and here, newest first."""
     from paystream.operating.lists import audit_log
 
-    async def load(services: "Services") -> list[dict[str, Any]]:
+    async def load(services: "Services") -> "Page":
         async with services.database.session() as session:
-            return (await audit_log(session, limit=limit)).rows
+            return await audit_log(session, before, limit)
 
-    rows = with_services(data_dir, load)
-    print_json(rows) if as_json else print_table(
-        rows, ("at", "actor", "action", "subject", "reason")
-    )
+    page = with_services(data_dir, load)
+    columns = ("at", "actor", "action", "subject", "reason")
+    print_json(page.rows) if as_json else print_table(page.rows, columns)
+    if page.next:
+        notes.print(f"There are more: add --before {page.next}")
 
 
 @app.command()

@@ -70,7 +70,8 @@ class Desk:
     async def settle_held(self, payment_id: str, to: Literal["completed", "refunded"]) -> None:
         async with self.services.database.transaction() as session:
             sql = "SELECT order_id FROM order_payments WHERE id = %(id)s"
-            if not (order_id := await session.value(sql, id=payment_id)):
+            order_id = payment_id.isprintable() and await session.value(sql, id=payment_id)
+            if not order_id:
                 raise NotFoundError(f"there is no payment {payment_id!r}")
             await orders.override(session, order_id, payment_id, to, self.decision)
 

@@ -1,5 +1,6 @@
 """The console in headless Chromium, and one trace through every role."""
 
+import json
 import os
 import re
 import shutil
@@ -185,6 +186,31 @@ def test_pause_preview_replay_and_sign_out(page, running):
     page.context.add_cookies(cookies)
     page.goto("/console")
     expect(page.locator("h1")).to_have_text("Sign in")
+
+
+def test_the_command_line_audits_what_it_reveals_corrects_and_begins(running, tmp_path):
+    token, _ = new_cart()
+    letter = running.post(p2m(token, line("L", "1,5"), note="for Pat")).json()["dead_letter"]
+    assert "Pat" not in running.ask("dlq", "show", letter)["payload"]
+    assert "for Pat" in running.ask("dlq", "show", letter, "--reveal")["payload"]
+    running.post(p2m(token, line("M", "1,5")))
+    assert "Only the oldest 1" in running.command("dlq", "list", "--limit", 1).stderr
+    (tmp_path / "body").write_bytes(p2m(token, line("L", "1.5")).body)
+    running.ask("dlq", "redrive", letter, "--body", tmp_path / "body")
+    running.ask("replay", "bydesign", "--cart", token, "--from", "latest")
+
+    page = running.command("audit", "--limit", 2, "--json")
+    newest = json.loads(page.stdout)
+    assert newest[1]["action"] == f"asked for a replay of cart {token} from latest"
+    assert f"--before {newest[1]['seq']}" in page.stderr
+    redriven, revealed = running.ask("audit", "--limit", 2, "--before", newest[1]["seq"])
+    assert ("corrected body" in redriven["reason"], revealed["action"]) == (True, "revealed")
+
+
+def test_the_command_line_lists_and_settles_held_payments(running):
+    assert running.ask("reviews", "held") == []
+    refused = running.command("reviews", "settle", "op_1", "completed", "--reason", "won")
+    assert (refused.returncode, "there is no payment" in refused.stderr) == (1, True)
 
 
 def test_one_trace_follows_a_webhook_to_its_outside_calls(running, collector):
