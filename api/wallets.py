@@ -21,6 +21,8 @@ from api.bodies import (
     guarded_router,
 )
 from paystream.db.database import Session
+from paystream.effects.book import Entry
+from paystream.effects.store import add_journal_entries
 from paystream.idempotency import once
 from paystream.ledger import store
 from paystream.ledger.rules import Transfer
@@ -152,6 +154,9 @@ async def _book(
 ) -> Response:
     async def work(session: Session) -> dict[str, Any]:
         booked = await action(session, *arguments)
+        if action in (transfers.credit, transfers.reverse):  # an operator's, with a reason
+            entry = Entry(booked.id, booked.id, _ROUTE_NAMES[action], booked.reason, "api")
+            await add_journal_entries(session, [entry])
         names = ("id", "kind", "debit", "credit", "amount_minor", "currency", "refers_to", "reason")
         return {name: getattr(booked, name) for name in names}
 

@@ -1,33 +1,28 @@
 """Events as an operator may see them: card and personal data are masked unless asked for."""
 
+import re
 from functools import cache
 from typing import Any
 
 import msgspec
 
-from paystream.providers.bydesign.requests import PRIVATE_FIELDS
 from paystream.times import to_datetime
-from paystream.webhooks.body import blank_values
 from schemas.events import Event
 from schemas.versions import versions_of
 
 MASK = "[redacted]"
 
-_PRIVATE_IN_BODIES = (
-    *PRIVATE_FIELDS,
-    "card_?number\\w*",
-    "expiry_?date",
-    "payment_?instrument_?uuid",
-    "client_?uuid",
-    "(?:from_?account_?|first_?|last_?)?name",
-    "email\\w*",
-    "recipient_?name",
-    "address_?(?:line)?[12]",
-    "(?:shipping|billing)(?:street[12]|city|postalcode)",
-    "zipcode",
-    "phone\\w*",
-    "postal_?code",
+# No list of private fields could be whole, since a body can come in any shape.
+_HARMLESS_KEY = re.compile(
+    r"(?!.*(?:tax|national|passport|card_?owner))"
+    r"(?:.*(?:amount|total|currency|status|type|reference|_minor|_at|timestamp|resultcode)"
+    r"|(?:.*_)?id|.*(?-i:[a-z]I[Dd])|.*(?:invoice|reference)_?number|cart_?token"
+    r"|event(?:_?name)?|kind|action|provider|flow|route)",
+    re.IGNORECASE,
 )
+_MAX_KEY_LENGTH = 60
+# A string, with its colon if it is a key, or else a bare word. The body need not be valid JSON.
+_TOKEN = re.compile(r'"((?:[^"\\]|\\.)*)"?(\s*:)?|[^\s"{}\[\],:]+', re.DOTALL)
 
 
 def readable(event: Event, *, reveal: bool = False) -> dict[str, Any]:
@@ -39,8 +34,20 @@ def readable(event: Event, *, reveal: bool = False) -> dict[str, Any]:
 
 
 def masked_body(body: bytes) -> str:
-    """A webhook's body or an effect's request, less the values of its known private fields."""
-    return blank_values(body, "|".join(_PRIVATE_IN_BODIES)).decode(errors="backslashreplace")
+    """A webhook's body or an effect's request, with values only under harmless keys."""
+    is_harmless = False
+
+    def shown(token: re.Match[str]) -> str:
+        nonlocal is_harmless
+        if token[2]:
+            is_harmless = len(token[1]) <= _MAX_KEY_LENGTH and bool(
+                _HARMLESS_KEY.fullmatch(token[1])
+            )
+            return token[0]
+        may_show, is_harmless = is_harmless, False
+        return token[0] if may_show or token[0] in ("null", "true", "false", '""') else f'"{MASK}"'
+
+    return _TOKEN.sub(shown, body.decode(errors="backslashreplace"))
 
 
 def initials(name: str | None) -> str | None:

@@ -32,7 +32,9 @@ async def backlog(session: Session) -> dict[str, Any]:
     [counts] = await session.rows(
         """SELECT (SELECT count(*) FROM outbox) AS outbox,
                   (SELECT count(*) FROM dead_letters WHERE state = 'open') AS dead_letters,
-                  (SELECT count(*) FROM reviews WHERE choice IS NULL) AS reviews"""
+                  (SELECT count(*) FROM reviews WHERE choice IS NULL) AS reviews,
+                  (SELECT count(*) FROM order_payments
+                   WHERE hold IS NOT NULL OR status = 'disputed') AS held"""
     )
     return {
         "effects": [{k: row[k] for k in ("receiver", "state", "count")} for row in effects],
@@ -42,5 +44,6 @@ async def backlog(session: Session) -> dict[str, Any]:
             "calls_turned_away_20_times": sum(row["turned_away"] for row in effects),
             "dead_letters": counts["dead_letters"],
             "reviews": counts["reviews"],
+            "held_payments": counts["held"],
         },
     }

@@ -72,13 +72,12 @@ def show(
 ) -> None:
     """Show one dead letter with its payload. Revealing it goes into the audit log."""
     from paystream.dead_letters import operator
-    from paystream.operating.masking import masked_letter
 
     async def load(desk: "Desk") -> dict[str, Any]:
         await operator.catch_up(desk.services)
         async with desk.services.database.session() as session:
             letter, state = await operator.load_letter(session, letter_id)
-        shown = await desk.reveal(letter) if reveal else masked_letter(letter)
+        shown = await desk.reveal(letter) if reveal else operator.describe_letter(letter)
         return {"state": state, **shown}
 
     shown = at_the_desk(data_dir, by, reason, load)

@@ -7,11 +7,10 @@ from msgspec.structs import asdict
 from paystream.billing.story import user_story
 from paystream.checkout.story import whole_cart_story
 from paystream.db.database import Session
-from paystream.dead_letters.operator import load_letter
+from paystream.dead_letters.operator import describe_letter, load_letter
 from paystream.effects.operator import history
 from paystream.effects.store import load_book
 from paystream.errors import NotFoundError, OperatorError
-from paystream.operating.masking import masked_letter
 from paystream.operating.search import OWN_ID, Match, search
 from paystream.orders.story import order_story
 from paystream.payments.model import entity_of
@@ -81,7 +80,7 @@ async def _letter_story(session: Session, letter_id: str) -> Story:
     letter, state = await load_letter(session, letter_id)
     awaited = ["an operator (paystream dlq redrive or discard)"] if state == "open" else []
     told = await _entity_story(session, f"letter:{letter_id}")
-    return {"state": state, **masked_letter(letter), **told, "waiting_for": awaited}
+    return {"state": state, **describe_letter(letter), **told, "waiting_for": awaited}
 
 
 _TELLERS = {

@@ -20,8 +20,6 @@ from paystream.times import to_micros
 from schemas.events import OrderEvent, PaymentEvent, PaymentKind
 from schemas.topics import ORDER_EVENTS, PAYMENT_EVENTS, Publication
 
-_NEEDS_OVERRIDE = "settle it with POST /v1/orders/{id}/override"
-
 
 @dataclass(frozen=True)
 class Cause:
@@ -64,7 +62,8 @@ async def record(
         if (status, paid_by) != (order.status, order.paid_by):
             await store.save(session, order := replace(order, status=status, paid_by=paid_by))
         await _close_refund(session, new)
-        _ask_operator(book, new, outcome)
+        if outcome == "duplicate_charge":
+            _report_second_charge(book, new)
         book.publications += _events(order, new, outcome, is_first, to_micros(now))
         await save_book(session, book)
         new = replace(new, announced_minor=new.kept_minor)
@@ -96,18 +95,11 @@ async def _close_refund(session: Session, payment: Payment) -> None:
         await store.save(session, replace(refund, status="done"))
 
 
-def _ask_operator(book: Book, payment: Payment, outcome: str) -> None:
-    reasons = {
-        "amount_mismatch": f"has another amount than its order; {_NEEDS_OVERRIDE}",
-        "currency_mismatch": f"has another currency than its order; {_NEEDS_OVERRIDE}",
-        "disputed": f"is disputed; {_NEEDS_OVERRIDE}",
-        "duplicate_charge": "is a second charge for a paid order; refund it",
-    }
-    if outcome in reasons:
-        reason = f"{payment.provider} payment {payment.id} {reasons[outcome]}"
-        book.ask(
-            FLOW, entity_of(payment.order_id), (payment.id, payment.version), reason, ("noted",)
-        )
+def _report_second_charge(book: Book, payment: Payment) -> None:
+    reason = (
+        f"{payment.provider} payment {payment.id} is a second charge for a paid order; refund it"
+    )
+    book.ask(FLOW, entity_of(payment.order_id), (payment.id, payment.version), reason, ("noted",))
 
 
 def _events(

@@ -61,6 +61,11 @@ async def order_story(session: Session, order_id: str) -> dict[str, Any]:
         "waiting_for": [
             *(["a payment"] if is_unpaid else []),
             *(f"the gateway's word on refund {it.id}" for it in refunds if it.status == "accepted"),
+            *(
+                f"an operator (paystream reviews settle {it.id}): {it.hold or it.status}"
+                for it in payments
+                if it.hold or it.status == "disputed"
+            ),
             *(it for it in work if is_unpaid or f":{SWEEP}:" not in it),
         ],
         "items": list(map(asdict, order.items)),

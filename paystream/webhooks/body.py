@@ -41,16 +41,14 @@ def read_json(body: bytes, charset: str | None = None) -> Any:
 
 
 def without_credentials(body: bytes) -> bytes:
-    """Blank API tokens, as in Fluid's `droplet.installed`, and any card number or CVV."""
+    """Blank API tokens, as in Fluid's `droplet.installed`, and any card number or CVV.
+
+    The body need not be valid JSON.
+    """
     # UTF-16 and UTF-32 hide the words among zero bytes.
     if 0 not in body and not _CREDENTIAL_ENDINGS.search(body.lower()):
         return body
     names = r"(?!cart_?token\")[\w-]{0,40}(?:token|api_?key|secret|password|cvv|cvc|card_?number)"
-    return blank_values(body, names)
-
-
-def blank_values(body: bytes, names: str) -> bytes:
-    """Replace the text or number under each key that matches. The body need not be valid JSON."""
     encoding: str = json.detect_encoding(body)
     if encoding.startswith("utf-8"):
         encoding = "latin-1"  # maps every byte to itself, so damaged text survives too

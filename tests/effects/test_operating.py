@@ -13,6 +13,7 @@ from paystream.errors import OperatorError
 from paystream.operating import receivers
 from paystream.operating.desk import Desk
 from paystream.operating.stories import find_story
+from paystream.status import backlog
 from schemas.events import DeadLetter
 from tests.support import wallet as wallets
 from tests.support.billing import register
@@ -112,9 +113,12 @@ async def test_what_needs_a_person_is_paged_oldest_first_and_each_decision_is_au
         waiting += page["rows"]
         after = page["next"] and {"after": page["next"]}
     kinds = [it["kind"] for it in waiting]
-    assert kinds == ["unknown", "review", "letter", "letter", "held", "review"]
+    assert kinds == ["unknown", "review", "letter", "letter", "held"]
     assert (await get(rig, "timeline", reference="c4"))["decisions"] == [waiting[2]]
     assert (await rig.api.get("/v1/decisions?after=x")).status_code == 400
+    async with rig.database.session() as session:
+        assert (await backlog(session))["needs_operator"]["held_payments"] == 1
+    assert "reviews settle" in (await get(rig, "orders/o"))["waiting_for"][0]
 
     rig.bydesign.faults = []
     [cause] = (await get(rig, "dead-letters/causes"))["rows"]
@@ -128,7 +132,7 @@ async def test_what_needs_a_person_is_paged_oldest_first_and_each_decision_is_au
     await Desk(rig.services, DECISION).settle_held(waiting[4]["id"], "completed")
     await shop.rest()
     assert sorted(rig.saved) == ["BAD", "BAD", "LOST"]
-    assert [it["kind"] for it in (await get(rig, "decisions"))["rows"]] == ["review"]
+    assert (await get(rig, "decisions"))["rows"] == []
     first = await get(rig, "audit", limit=3)
     assert [it["action"] for it in first["rows"]] == [
         "overridden to completed",
@@ -364,6 +368,9 @@ async def test_refunds_transfers_reviews_and_lone_fluid_orders_are_found(shop):
     }
     found = {it: [row["reference"] for row in await get(rig, "search", q=it)] for it in expected}
     assert found == {text: [reference] for text, reference in expected.items()}
+    assert [(it["actor"], it["entity"]) for it in (await get(rig, "audit"))["rows"]] == [
+        ("api", credit["id"])
+    ]
     assert "cart" in (await get(rig, "timeline", reference="9001"))["waiting_for"][0]
 
 
