@@ -16,7 +16,7 @@ demo: install
 	@$(BIN)/paystream demo
 
 test: install
-	$(BIN)/pytest
+	$(BIN)/pytest --numprocesses 2 --dist loadfile
 
 # ARGS picks runs or measurements, as in `make chaos ARGS=short`.
 chaos: install

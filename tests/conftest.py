@@ -1,8 +1,11 @@
 """Real servers for the whole run, and a throwaway set of topics and tables for each use."""
 
+import gc
 import os
+import sys
 from contextlib import ExitStack
 
+import psycopg
 import pytest
 from hypothesis import HealthCheck, settings
 
@@ -10,6 +13,7 @@ from ops.local.deployment import ROLES, deployment
 from ops.local.infra import isolated, running_infra
 from ops.local.kafka import InMemoryKafka
 from tests.support import containers
+from tests.support.commands import run_forked
 from tests.support.rig import open_rig
 from tests.support.shop import Shop
 
@@ -21,6 +25,11 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+
+# The suite starts a hundred processes, which would each compile the source again.
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
+sys.dont_write_bytecode = False
+gc.set_threshold(50_000)
 
 HURRIED = {
     "PAYSTREAM_RETRY_BASE_SECONDS": "0.02",
@@ -40,6 +49,12 @@ def infra(tmp_path_factory):
         running.settings |= given
         if running.kafka:
             running.settings["KAFKA_SESSION_TIMEOUT_SECONDS"] = "3"
+        if running.postgres:  # ours alone, and no test cuts the power
+            with psycopg.connect(running.postgres.url, autocommit=True) as connection:
+                connection.execute("ALTER SYSTEM SET fsync = off")
+                connection.execute("SELECT pg_reload_conf()")
+        patch = stack.enter_context(pytest.MonkeyPatch.context())
+        patch.setattr("ops.local.deployment.run_command", run_forked)
         yield running
 
 

@@ -1,67 +1,14 @@
-"""The `paystream` command.
+"""The `paystream` command."""
 
-Commands import what they need when they run, so that a role loads only its own libraries.
-"""
-
-import os
-import sys
-from importlib.metadata import version
-from typing import Annotated
-
-import typer
-
-from ops.cli import (
-    analytics,
-    billing,
-    dead_letters,
-    doctor,
-    effects,
-    inspect,
-    machines,
-    receivers,
-    reconcile,
-    replay,
-    send,
-    serve,
-    wallet,
-)
-from ops.cli.shared import DATA_DIR_VARIABLE, DataDir
-from ops.terminal import notes, output
-from paystream.errors import PaystreamError, SetupError
-
-app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
-for module in (serve, send, inspect, reconcile, replay, analytics, doctor):
-    app.add_typer(module.app)
-app.add_typer(billing.app, name="billing")
-app.add_typer(machines.app, name="machines")
-app.add_typer(wallet.app, name="wallet")
-app.add_typer(dead_letters.app, name="dlq")
-app.add_typer(receivers.app, name="receivers")
-app.add_typer(effects.effects, name="effects")
-app.add_typer(effects.reviews, name="reviews")
-
-
-def _print_version(wanted: bool) -> None:
-    if wanted:
-        output.print(f"paystream {version('paystream')}")
-        raise typer.Exit
-
-
-@app.callback()
-def before_any_command(
-    data_dir: DataDir = None,
-    _version: Annotated[
-        bool, typer.Option("--version", callback=_print_version, help="Print the version.")
-    ] = False,
-) -> None:
-    """Make every payment webhook count exactly once."""
-    if data_dir:
-        os.environ[DATA_DIR_VARIABLE] = str(data_dir)
+import gc
 
 
 def main() -> None:
+    # At the default of 700, collecting takes a third of the start-up, and finds nothing.
+    gc.set_threshold(50_000)
+    from ops.cli.commands import run
+
     try:
-        app(prog_name="paystream")
-    except PaystreamError as error:
-        notes.print(f"paystream: {error}", style="red", soft_wrap=True)
-        sys.exit(2 if isinstance(error, SetupError) else 1)
+        run()
+    finally:
+        gc.freeze()  # the interpreter would walk every object once more on its way out

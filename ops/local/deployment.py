@@ -134,14 +134,8 @@ class Deployment:
     def command(self, *arguments: object) -> subprocess.CompletedProcess[str]:
         ingress = self.roles.get("ingress")
         address = {"PAYSTREAM_URL": ingress.url} if ingress else {}
-        return subprocess.run(
-            [*COMMAND, *map(str, arguments)],
-            env=child_environment(self.settings | address),
-            cwd=self.folder,
-            capture_output=True,
-            text=True,
-            check=False,
-        )
+        environment = child_environment(self.settings | address)
+        return run_command(list(map(str, arguments)), environment, self.folder)
 
     def ask(self, *arguments: object) -> Any:
         """Run a `paystream` command with `--json`."""
@@ -149,6 +143,13 @@ class Deployment:
         if result.returncode:
             raise RuntimeError(f"paystream {arguments[0]} failed: {result.stderr}")
         return json.loads(result.stdout)
+
+
+def run_command(
+    arguments: list[str], env: dict[str, str], cwd: Path
+) -> subprocess.CompletedProcess[str]:
+    command = [*COMMAND, *arguments]
+    return subprocess.run(command, env=env, cwd=cwd, capture_output=True, text=True, check=False)
 
 
 @contextmanager

@@ -115,18 +115,28 @@ class Child:
 
 def free_port(remembered_in: Path | None = None) -> int:
     """A free loopback port: the one from last time if possible, so that clients can reconnect."""
-    candidates = random.SystemRandom().sample(range(20000, 32000), 200)  # below the ephemeral ones
-    candidates = [port for port in candidates if port not in _handed_out]
     if remembered_in:
-        with suppress(FileNotFoundError, ValueError):
-            candidates.insert(0, int(remembered_in.read_text()))
-    for port in candidates:
-        with suppress(OSError), socket.create_server((LOOPBACK, port)):
-            _handed_out.add(port)
-            if remembered_in:
-                remembered_in.write_text(str(port))
-            return port
+        with suppress(OSError, ValueError):
+            return _reserve(int(remembered_in.read_text()))
+    for port in random.SystemRandom().sample(range(20000, 32000), 200):  # below the ephemeral ones
+        if port not in _handed_out:
+            with suppress(OSError):
+                with socket.socket() as probe:
+                    probe.bind((LOOPBACK, port))
+                _reserve(port)
+                if remembered_in:
+                    remembered_in.write_text(str(port))
+                return port
     raise SetupError("no loopback port is free")
+
+
+def _reserve(port: int) -> int:
+    """A minute in TIME_WAIT fails another process's probe, but not a server's SO_REUSEADDR bind."""
+    address = (LOOPBACK, port)
+    with socket.create_server(address) as server, socket.create_connection(address):
+        server.accept()[0].close()
+    _handed_out.add(port)
+    return port
 
 
 def is_listening(port: int) -> bool:

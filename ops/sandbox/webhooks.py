@@ -30,7 +30,7 @@ class Webhook(NamedTuple):
         headers = {"Content-Type": "application/json", **dict(self.fixed_headers)}
         if self.path.startswith(MOOLA_PATH):
             headers["X-Moola-Signature"] = _hex(settings["MOOLA_WEBHOOK_SECRET"], self.body)
-        elif self.path.startswith(FLUID_PATH):
+        elif self.path.startswith(FLUID_PATH) or self.path == "/webhook":
             now = headers["X-Fluid-Timestamp"] = str(int(time.time()))
             signed = f"{now}.".encode() + self.body
             headers["X-Fluid-Signature"] = _hex(settings["FLUID_WEBHOOK_SECRET"], signed)

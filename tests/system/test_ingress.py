@@ -1,4 +1,5 @@
 import hmac
+import re
 import time
 
 import pytest
@@ -54,11 +55,17 @@ def test_a_bad_signature_is_refused_counted_and_not_stored(live):
         (fluid, fluid.headers(live.settings) | {"X-Fluid-Timestamp": old}),
         (checkout(token, 1), {}),
     ]
+
+    def refused():
+        metrics = live.roles["ingress"].get("/metrics")[1].decode()
+        counts = re.findall(r'total{outcome="bad_signature",provider="fluid"} (\d+)', metrics)
+        return sum(map(int, counts))
+
+    before = refused()
     assert {post(live, *attempt).status_code for attempt in attempts} == {401}
+    eventually(lambda: refused() == before + 4)
     for topic in (MOOLA_P2M, FLUID_EXTERNAL_ID, DEAD_LETTERS["ingress"]):
         assert not any(token.encode() in (record.value or b"") for record in records(live, topic))
-    metrics = live.roles["ingress"].get("/metrics")[1].decode()
-    assert 'paystream_webhooks_total{outcome="bad_signature",provider="fluid"} 4.0' in metrics
 
 
 def test_the_other_signature_header_in_capitals(live):

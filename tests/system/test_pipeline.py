@@ -80,7 +80,7 @@ def test_poison_on_every_topic_becomes_a_dead_letter_and_stock_tools_read_the_re
     token, order = new_cart()
     read_by_us = {topic for topics in READERS.values() for topic in topics}
     for topic in read_by_us:
-        produce(live, topic, token.encode(), JUNK)
+        produce(live, topic, b"poison" if topic is PAYMENT_EVENTS else token.encode(), JUNK)
     produce(live, MOOLA_P2M, None, None)
     live.send(p2m(token, line("L")), synced(None, order, id=order), checkout(token, order))
     live.send(p2m(token, type="other"))
