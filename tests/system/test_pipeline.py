@@ -15,7 +15,7 @@ from ops.sandbox.fluid import Fluid, callback
 from ops.sandbox.mercadopago import ACCOUNTS, BALLBOX, signed
 from ops.sandbox.moola import Moola
 from ops.sandbox.server import Fault
-from ops.sandbox.webhooks import checkout, line, p2m, synced
+from ops.sandbox.webhooks import card, checkout, line, p2m, synced
 from paystream.carts.fold import fold_cart
 from schemas.codec import BUILT_IN
 from schemas.events import DeadLetter
@@ -83,7 +83,7 @@ def test_poison_on_every_topic_becomes_a_dead_letter_and_stock_tools_read_the_re
         produce(live, topic, b"poison" if topic is PAYMENT_EVENTS else token.encode(), JUNK)
     produce(live, MOOLA_P2M, None, None)
     live.send(p2m(token, line("L")), synced(None, order, id=order), checkout(token, order))
-    live.send(p2m(token, type="other"))
+    live.send(p2m(token, type="other"), card(token, "L"))
     live.register_card(token)
     wallet = live.act("/v1/wallets", owner=token, currency="ILS")["id"]
     assert live.pay("fundings", wallet_id=wallet, amount_minor=100)["state"] == "Confirmed"
