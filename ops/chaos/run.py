@@ -82,6 +82,8 @@ def run(plan: Plan, folder: Path) -> dict[str, Any]:
     with ExitStack() as stack:
         infra = stack.enter_context(running_infra(folder, {}, brokers=3))
         given = infra.settings | _SETTINGS | {"KAFKA_REPLICATION_FACTOR": "3"}
+        if not plan.is_full:
+            given["VENDING_QR_SECONDS"] = "45"  # rest comes only when the last code has expired
         running = stack.enter_context(deployment(given, folder / "roles"))
         running.sandbox[ByDesign].lists_payments = plan.listing
 
