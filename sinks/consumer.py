@@ -51,6 +51,7 @@ class SinkConsumer:
         self._codec = codec
         self._sink = sink
         self._paused = False
+        self._is_closing = False
         self.has_joined = False
         config = consumer_config(settings, sink.name) | {"auto.commit.interval.ms": 500}
         self._consumer = new_client(Consumer, config)
@@ -63,7 +64,7 @@ class SinkConsumer:
         self._consumer.subscribe(topics, on_assign=self._on_assign)
         try:
             while not stopping.is_set():
-                if records := await loop.run_in_executor(self._thread, self._fetch):
+                if records := await loop.run_in_executor(self._thread, self._wait, stopping):
                     traces = {record.position: record.trace for record in records if record.trace}
                     with tracing.writing(self._sink.name, traces):
                         await until_available(partial(self._write, records), stopping.is_set)
@@ -72,6 +73,7 @@ class SinkConsumer:
         except UnavailableError:
             log.warning("stopping with a batch unwritten; it will be read again")
         finally:
+            self._is_closing = True
             await loop.run_in_executor(self._thread, self._consumer.close)
             self._thread.shutdown()
 
@@ -80,6 +82,12 @@ class SinkConsumer:
         # librdkafka remembers a pause across rebalances, so state it either way.
         (consumer.pause if self._paused else consumer.resume)(partitions)
         self.has_joined = True
+
+    def _wait(self, stopping: asyncio.Event) -> list[Record]:
+        """An idle consumer stays on its thread, and so costs the event loop nothing."""
+        while not (records := self._fetch()) and not (stopping.is_set() or self._is_closing):
+            pass
+        return records
 
     def _fetch(self) -> list[Record]:
         if self._sink.is_backed_up() != self._paused:

@@ -11,7 +11,7 @@ from paystream.db.migrate import check_tables
 from paystream.dead_letters.store import INDEXER, index_letters
 from paystream.effects.interfaces import Receiver
 from paystream.effects.runner import Runner, wake_those_due
-from paystream.effects.store import backlog_reaches
+from paystream.effects.store import receivers_backed_up
 from paystream.errors import UnavailableError
 from paystream.kafka.admin import Offsets
 from paystream.logs import log
@@ -144,8 +144,8 @@ class Sinks(Role):
     async def _check_backlogs(self) -> None:
         limit = self.settings.paystream_max_backlog
         async with self._services.database.session() as session:
-            for receiver in list(self._backed_up):
-                self._backed_up[receiver] = await backlog_reaches(session, receiver, limit)
+            full = await receivers_backed_up(session, self._backed_up, limit)
+        self._backed_up = {name: name in full for name in self._backed_up}
 
     async def _report_receivers(self) -> None:
         broken = [name for name, runner in self._runners.items() if runner.is_broken]

@@ -40,7 +40,7 @@ from paystream.errors import (
 from paystream.logs import log
 from paystream.waiting import wait_for_event
 
-_POLL_SECONDS = 2.0  # only a fallback: `wake_those_due` is what finds new work
+_POLL_SECONDS = 30.0  # only a fallback: `wake_those_due` is what finds new work
 _MAX_CONFLICTS = 10
 _GATHER_SECONDS = 0.05
 _RECORD_GRACE_SECONDS = 10

@@ -192,10 +192,11 @@ async def receivers_with_due_work(session: Session, receivers: Collection[str]) 
     return [row["name"] for row in await session.rows(sql, names=list(receivers))]
 
 
-async def backlog_reaches(session: Session, receiver: str, size: int) -> bool:
-    sql = """SELECT true FROM effects WHERE receiver = %(receiver)s AND due_at <= now()
-             ORDER BY due_at OFFSET %(size)s - 1 LIMIT 1"""
-    return bool(await session.value(sql, receiver=receiver, size=size))
+async def receivers_backed_up(session: Session, receivers: Collection[str], size: int) -> set[str]:
+    sql = """SELECT n.name FROM unnest(%(names)s::text[]) AS n(name),
+             LATERAL (SELECT FROM effects WHERE receiver = n.name AND due_at <= now()
+                      ORDER BY due_at OFFSET %(size)s - 1 LIMIT 1) due"""
+    return {row["name"] for row in await session.rows(sql, names=list(receivers), size=size)}
 
 
 async def add_journal_entries(session: Session, entries: Sequence[Entry]) -> None:
