@@ -2,6 +2,7 @@
 
 import asyncio
 import random
+import time
 from collections import Counter
 from functools import partial
 from typing import Any
@@ -25,17 +26,18 @@ class Checkouts:
         self._settled_by_hand = 0
 
     async def drive(self, running: Deployment, sender: Sender, seconds: float) -> None:
-        await spread(partial(self._buy, running, sender), range(self._count), seconds * 0.9)
+        buy = partial(self._buy, running, sender, time.monotonic() + seconds * 1.6)
+        await spread(buy, range(self._count), seconds * 0.9)
 
-    async def _buy(self, running: Deployment, sender: Sender, number: int) -> None:
+    async def _buy(self, running: Deployment, sender: Sender, until: float, number: int) -> None:
         moola, token = running.sandbox[Moola], f"checkout-{number}"
         buyer = {"email": f"buyer-{number // 2}@example.com"}  # each new payer has two carts
-        for _ in range(4):
+        while time.monotonic() < until:  # so that those who met an outage are tested too
             request = callback(token, cart=buyer)
             answer = await sender.call_api(request.path, request.body, request.headers({}))
             if page := answer["redirect_url"]:
                 break
-            await asyncio.sleep(4)
+            await asyncio.sleep(self._chance.uniform(4, 20))
         else:
             return  # the buyer has given up
         self._started += 1

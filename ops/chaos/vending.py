@@ -40,13 +40,13 @@ class Vending:
             str(number),
             self._stories[number],
         )
-        for _ in range(3):
+        for pause in (3, 6, 12, 24, 36, 36, 0):
             answers = await asyncio.gather(
                 *(machine.ask_for_qr(trade) for _ in range(1 + number % 2))
             )
             if code := answers[0].get("CodeUrl"):
                 break
-            await asyncio.sleep(3)
+            await asyncio.sleep(pause)
         else:
             return  # the buyer has given up
         order_id = order_in(code)
