@@ -10,6 +10,7 @@ from pathlib import Path
 from statistics import median, quantiles
 
 from ops.bench.bench import Bench, check, cpu_seconds, peak_mb
+from ops.bench.hops import hops_ms
 from ops.bench.load import SampleCart, flood, new_carts, on_the_wire, paced
 from ops.local.deployment import Deployment, eventually
 from ops.local.process import Child, free_port, is_listening
@@ -34,6 +35,8 @@ class System:
     peaks_mb: list[float] = field(default_factory=list)
     """The largest process's peak in each run."""
     cpu_ms_per_cart: dict[str, float] = field(default_factory=dict)
+    due: dict[int, float] = field(default_factory=dict)
+    """When each order's last webhook was to be sent, in the latest paced run."""
 
     @property
     def bydesign(self) -> ByDesign:
@@ -57,10 +60,9 @@ class System:
         requests = on_the_wire(carts, self.running.settings)
         schedule = self.running.sandbox.run(paced(self.ports, requests, per_second * 3))
         self._await_recorded(carts)
-        delays = [
-            self.bydesign.by_order[cart.order][0]["ReceivedAt"] - last_webhook_due
-            for cart, last_webhook_due in zip(carts, schedule[2::3], strict=True)
-        ]
+        self.due = dict(zip((cart.order for cart in carts), schedule[2::3], strict=True))
+        saves = self.bydesign.by_order
+        delays = [saves[order][0]["ReceivedAt"] - due for order, due in self.due.items()]
         return float(quantiles(delays, n=100)[98] * 1000)
 
     def backlog_peak_mb(self) -> float:
@@ -112,6 +114,7 @@ def against_job_queue(bench: Bench) -> None:
             {name: partial(s.p99_ms, rates["job queue"] / 2) for name, s in systems.items()},
         )
         bench.ratios["p99_vs_job_queue"] = p99["paystream"] / p99["job queue"]
+        bench.runs["ms by hop"] = hops_ms(ours.running, ours.due)
 
 
 def against_the_slots(bench: Bench) -> None:
