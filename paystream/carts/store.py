@@ -130,7 +130,7 @@ class CartPlanner:
                     }
                 )
         if new or changed:
-            await session.rows(
+            await session.write(
                 _WRITE, new=as_json(new), changed=as_json(changed), references=as_json(references)
             )
         await save_book(session, book)

@@ -4,24 +4,26 @@ A batch travels as one JSON parameter (`as_json`), which `json_to_recordset` tur
 """
 
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
-from contextlib import AbstractAsyncContextManager, asynccontextmanager, contextmanager, suppress
+from contextlib import asynccontextmanager, contextmanager, suppress
 from typing import Any, TypeVar
 
 import msgspec
 import psycopg
 from psycopg.pq import TransactionStatus
 from psycopg.rows import dict_row
-from sqlalchemy import URL, event, make_url
+from sqlalchemy import URL, make_url
 from sqlalchemy import exc as sqlalchemy_errors
-from sqlalchemy.ext.asyncio import create_async_engine
-from sqlalchemy.util import greenlet_spawn
 
+from paystream.db.pipeline import Pipeline, Statement
+from paystream.db.pool import Pool
 from paystream.errors import SetupError, UnavailableError
 from paystream.settings import Settings
 
 T = TypeVar("T")
 
 POOL_SIZE = 4
+_OPEN = (TransactionStatus.INTRANS, TransactionStatus.INERROR)
+_BEGIN, _COMMIT, _ROLLBACK = (Statement((sql, ())) for sql in (b"BEGIN", b"COMMIT", b"ROLLBACK"))
 # Our statements find rows by key. A plan that reads a whole table is cheapest while the table is
 # new, and is then kept by the prepared statement as the table grows.
 _WHOLE_TABLE_PLANS = ("enable_seqscan", "enable_hashjoin", "enable_mergejoin")
@@ -43,16 +45,37 @@ class ConflictError(UnavailableError):
 class Session:
     """Runs statements. Parameters are written `%(name)s`."""
 
-    def __init__(self, connection: psycopg.AsyncConnection[Any]) -> None:
-        self._cursor = connection.cursor(row_factory=dict_row)
+    def __init__(
+        self, connection: psycopg.AsyncConnection[Any], pipeline: Pipeline | None = None
+    ) -> None:
+        self._connection = connection
+        self._pipeline = pipeline or Pipeline(connection)
+        self._unsent: list[Statement] = []
 
-    def savepoint(self) -> AbstractAsyncContextManager[object]:
+    @asynccontextmanager
+    async def savepoint(self) -> AsyncIterator[object]:
         """An exception undoes the block's work, and the transaction goes on."""
-        return self._cursor.connection.transaction()
+        await self._send()
+        async with self._connection.transaction() as savepoint:
+            try:
+                yield savepoint
+                await self._send()
+            finally:
+                self._unsent.clear()
 
     async def rows(self, sql: str, **parameters: Any) -> list[dict[str, Any]]:
-        cursor = await self._cursor.execute(sql, parameters or None)
+        if parameters:
+            self._unsent.append(self._pipeline.bind(sql, parameters))
+            return await self._send()
+        await self._send()  # this may be several statements, which a pipeline does not take
+        cursor = await self._connection.cursor(row_factory=dict_row).execute(sql, prepare=False)
         return await cursor.fetchall() if cursor.rownumber is not None else []
+
+    async def write(self, sql: str, **parameters: Any) -> None:
+        """In a transaction it travels with the next statement or the commit, and fails there."""
+        self._unsent.append(self._pipeline.bind(sql, parameters))
+        if self._pipeline.is_at_rest and self._unsent[0] is not _BEGIN:
+            await self._send()
 
     async def value(self, sql: str, **parameters: Any) -> Any:
         """The first column of the first row, or None."""
@@ -62,39 +85,51 @@ class Session:
     async def structs(self, kind: type[T], sql: str, **parameters: Any) -> list[T]:
         return [msgspec.convert(row, kind) for row in await self.rows(sql, **parameters)]
 
+    @asynccontextmanager
+    async def _transaction(self) -> AsyncIterator[None]:
+        self._unsent = [_BEGIN]
+        try:
+            yield
+            if self._unsent != [_BEGIN]:
+                self._unsent.append(_COMMIT)
+                await self._send()
+        except Exception:
+            if self._connection.pgconn.transaction_status in _OPEN:
+                with suppress(psycopg.Error):  # then the connection is closed, to the same end
+                    await self._pipeline.run([_ROLLBACK])
+            raise
+
+    async def _send(self) -> list[dict[str, Any]]:
+        statements, self._unsent = self._unsent, []
+        return await self._pipeline.run(statements) if statements else []
+
 
 class Database:
     def __init__(self, settings: Settings) -> None:
-        self._engine = create_async_engine(
-            database_url(settings),
-            pool_size=POOL_SIZE,
-            max_overflow=0,
-            hide_parameters=True,
-            pool_reset_on_return=None,
-            connect_args={**CONNECT_ARGUMENTS, "autocommit": True},
-        )
+        self._url = database_url(settings)
+        self._pool = Pool(self._connect, POOL_SIZE)
         # A frozen process must not keep its row locks. The outbox waits on Kafka while it has one.
-        idle_ms = int((settings.paystream_publish_timeout_seconds + 5) * 1000)
+        self._idle_ms = int((settings.paystream_publish_timeout_seconds + 5) * 1000)
 
-        @event.listens_for(self._engine.sync_engine, "connect")
-        def configure(connection: Any, _record: Any) -> None:
-            connection.cursor().execute(
-                f"SET idle_in_transaction_session_timeout = {idle_ms};"
-                "SET timezone = 'UTC'; SET jit = off;"
-                f"{BY_KEY_PLANS};"
-                "SET default_transaction_isolation = 'read committed'"
-            )
+    @property
+    def connections_in_use(self) -> int:
+        return self._pool.in_use
 
     @asynccontextmanager
     async def transaction(self) -> AsyncIterator[Session]:
-        async with self._connection() as connection, connection.transaction():
-            yield Session(connection)
+        """It begins with its first statement, and costs no round trip if it has none."""
+        async with self.session() as session, session._transaction():
+            yield session
 
     @asynccontextmanager
     async def session(self) -> AsyncIterator[Session]:
         """For statements that stand alone. Each commits by itself."""
-        async with self._connection() as connection:
-            yield Session(connection)
+        with translated_errors():
+            pipeline = await self._pool.take()
+            try:
+                yield Session(pipeline.connection, pipeline)
+            finally:
+                self._pool.give_back(pipeline)
 
     @asynccontextmanager
     async def report(self) -> AsyncIterator[Session]:
@@ -119,22 +154,23 @@ class Database:
             await session.value("SELECT 1")
 
     async def close(self) -> None:
-        await self._engine.dispose()
+        self._pool.close()
 
-    @asynccontextmanager
-    async def _connection(self) -> AsyncIterator[psycopg.AsyncConnection[Any]]:
-        """SQLAlchemy keeps the pool. Statements go straight to psycopg, at half the cost."""
-        with translated_errors():
-            pooled = await self._engine.raw_connection()
-            connection: Any = pooled.driver_connection
-            try:
-                yield connection
-            finally:
-                if connection.info.transaction_status != TransactionStatus.IDLE:
-                    await connection.close()  # broken, or interrupted in mid-statement
-                    await greenlet_spawn(pooled.invalidate)
-                else:
-                    pooled.close()
+    async def _connect(self) -> Pipeline:
+        _, address = self._url.get_dialect()().create_connect_args(self._url)
+        options: dict[str, Any] = {**address, **CONNECT_ARGUMENTS, "client_encoding": "utf8"}
+        connection = await psycopg.AsyncConnection.connect(autocommit=True, **options)
+        try:
+            await connection.execute(
+                f"SET idle_in_transaction_session_timeout = {self._idle_ms};"
+                "SET timezone = 'UTC'; SET jit = off;"
+                f"{BY_KEY_PLANS};"
+                "SET default_transaction_isolation = 'read committed'"
+            )
+        except BaseException:
+            await connection.close()
+            raise
+        return Pipeline(connection)
 
 
 def database_url(settings: Settings) -> URL:
@@ -156,8 +192,6 @@ def translated_errors() -> Iterator[None]:
     """Tell an outage, which passes, from a fault in the statement or its data."""
     try:
         yield
-    except sqlalchemy_errors.TimeoutError:
-        raise UnavailableError("no PostgreSQL connection became free") from None
     except (sqlalchemy_errors.DBAPIError, psycopg.Error) as error:
         cause = getattr(error, "orig", error)
         state = getattr(cause, "sqlstate", None) or ""

@@ -165,11 +165,11 @@ async def save_book(session: Session, book: Book) -> None:
     if needed:
         *others, last = (sql for sql, _ in needed.values())
         steps = ", ".join(f"step{number} AS ({sql})" for number, sql in enumerate(others))
-        inserted = await session.rows(
-            f"WITH {steps} {last}" if others else last,
-            **{name: as_json(rows) for name, (_, rows) in needed.items()},
-        )
-        if len(inserted) < len(book.new_effects):
+        sql = f"WITH {steps} {last}" if others else last
+        parameters = {name: as_json(rows) for name, (_, rows) in needed.items()}
+        if not book.new_effects:
+            await session.write(sql, **parameters)
+        elif len(inserted := await session.rows(sql, **parameters)) < len(book.new_effects):
             await _report_taken_keys(session, book, {(r["entity"], r["key"]) for r in inserted})
     await add_dead_letters(session, book.dead_letters, publish=True)
 

@@ -199,7 +199,7 @@ async def test_only_free_slots_go_in_flight_and_no_connection_waits_on_a_call(ri
     await rig.receive(*carts(20))
     async with rig.runner() as task:
         await until(lambda: rig.bydesign.busy == 8)
-        await until(lambda: rig.database._engine.pool.checkedout() == 0)
+        await until(lambda: rig.database.connections_in_use == 0)
         assert len(await rig.effects("in_flight")) == 8
         task.cancel()
 

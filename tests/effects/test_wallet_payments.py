@@ -150,7 +150,7 @@ async def test_75_users_make_20_calls_at_a_time_and_hold_no_connection(rig, wall
         await confirm(rig, await create(rig, "fundings", wallet))
     async with rig.runner() as task:
         await until(lambda: rig.cardcom.busy == 20)
-        await until(lambda: rig.database._engine.pool.checkedout() == 0)
+        await until(lambda: rig.database.connections_in_use == 0)
         assert len(await rig.effects("in_flight")) == 20
         task.cancel()
 
