@@ -14,7 +14,7 @@ from psycopg.rows import dict_row
 from sqlalchemy import URL, make_url
 from sqlalchemy import exc as sqlalchemy_errors
 
-from paystream.db.pipeline import Pipeline, Statement
+from paystream.db.pipeline import Pipeline, Statement, is_stale_statement
 from paystream.db.pool import Pool
 from paystream.errors import SetupError, UnavailableError
 from paystream.settings import Settings
@@ -90,6 +90,9 @@ class Session:
         self._unsent = [_BEGIN]
         try:
             yield
+            if self._connection.pgconn.transaction_status == TransactionStatus.INERROR:
+                # PostgreSQL would answer the COMMIT by rolling back, and report no error.
+                raise psycopg.errors.InternalError("the transaction went on after a failure")
             if self._unsent != [_BEGIN]:
                 self._unsent.append(_COMMIT)
                 await self._send()
@@ -195,7 +198,7 @@ def translated_errors() -> Iterator[None]:
     except (sqlalchemy_errors.DBAPIError, psycopg.Error) as error:
         cause = getattr(error, "orig", error)
         state = getattr(cause, "sqlstate", None) or ""
-        if state in ("23505", "40001", "40P01"):
+        if state in ("23505", "40001", "40P01") or is_stale_statement(cause):
             raise ConflictError(f"two transactions collided ({type(cause).__name__})") from None
         if state in ("42P01", "42703"):
             raise SetupError("the tables are missing or old: run `paystream migrate`") from None

@@ -19,8 +19,6 @@ from psycopg.waiting import Ready, Wait
 
 _MAX_PREPARED = 256
 _PLACEHOLDER = re.compile(r"%\((\w+)\)s|%%")
-# A migration changed what a prepared statement returns, or someone else dropped it.
-_STALE_STATEMENT = ("0A000", "26000")
 
 _numbers = count()
 
@@ -79,7 +77,7 @@ class Pipeline:
         for prepares, result in zip(commands, results, strict=False):
             if result.status == ExecStatus.FATAL_ERROR:
                 error = error_from_result(result)
-                if error.sqlstate in _STALE_STATEMENT:
+                if is_stale_statement(error):
                     self._prepared.clear()
                 raise error
             self._prepared |= prepares
@@ -115,6 +113,13 @@ class Pipeline:
                     return results
                 results.append(result)
         raise psycopg.OperationalError("the connection is lost")
+
+
+def is_stale_statement(error: BaseException) -> bool:
+    """A migration changed what a prepared statement returns, or someone else dropped it."""
+    if isinstance(error, psycopg.errors.FeatureNotSupported):
+        return error.diag.source_function == "RevalidateCachedQuery"
+    return isinstance(error, psycopg.errors.InvalidSqlStatementName)
 
 
 @lru_cache(maxsize=4 * _MAX_PREPARED)

@@ -1,0 +1,182 @@
+"""Transactions, pipelined statements and the pool, on PostgreSQL."""
+
+import asyncio
+from contextlib import AsyncExitStack, suppress
+from decimal import Decimal
+
+import psycopg
+import pytest
+
+from ops.local.infra import isolated
+from paystream.db.database import POOL_SIZE, ConflictError, Database
+from paystream.errors import UnavailableError
+from paystream.settings import load_settings
+from tests.support.rig import until
+
+ADD = "INSERT INTO kept VALUES (%(n)s)"
+
+
+@pytest.fixture
+async def outside(infra):
+    """Another client's connection. It sees only what was committed."""
+    with isolated(infra.settings, prefix="") as scratch:
+        url = scratch["DATABASE_URL"]
+        async with await psycopg.AsyncConnection.connect(url, autocommit=True) as connection:
+            await connection.execute("CREATE TABLE kept (n int PRIMARY KEY)")
+            connection.settings = load_settings(scratch)
+            yield connection
+
+
+@pytest.fixture
+async def database(outside):
+    database = Database(outside.settings)
+    yield database
+    assert database.connections_in_use == 0
+    await database.close()
+
+
+async def kept(outside):
+    return [n async for (n,) in await outside.execute("SELECT n FROM kept ORDER BY n")]
+
+
+async def test_a_write_is_seen_by_the_next_read_and_by_others_after_the_commit(database, outside):
+    async with database.transaction() as session:
+        await session.write(ADD, n=1)
+        assert await session.value("SELECT count(*) FROM kept WHERE n = %(n)s", n=1) == 1
+        await session.write(ADD, n=2)
+        assert await session.value("SELECT count(*) FROM kept") == 2
+        await session.write(ADD, n=3)
+        assert await kept(outside) == []
+    assert await kept(outside) == [1, 2, 3]
+
+
+async def test_outside_a_transaction_a_write_commits_at_once(database, outside):
+    async with database.session() as session:
+        await session.write(ADD, n=1)
+        assert await kept(outside) == [1]
+
+
+@pytest.mark.parametrize("begun", [False, True])
+async def test_a_write_that_fails_with_the_commit_undoes_everything(database, outside, begun):
+    with pytest.raises(ConflictError):
+        async with database.transaction() as session:
+            await (session.rows if begun else session.write)(ADD, n=1)
+            await session.write(ADD, n=2)
+            await session.write(ADD, n=2)
+    async with database.transaction() as session:
+        await session.write(ADD, n=3)
+    assert await kept(outside) == [3]
+
+
+async def test_an_exception_drops_what_was_sent_and_what_was_not(database, outside):
+    with pytest.raises(KeyError):
+        async with database.transaction() as session:
+            await session.rows(ADD, n=1)
+            await session.write(ADD, n=2)
+            raise KeyError
+    await database.check()
+    assert await kept(outside) == []
+
+
+async def test_a_swallowed_failure_is_not_taken_for_a_commit(database, outside):
+    with pytest.raises(psycopg.InternalError, match="after a failure"):
+        async with database.transaction() as session:
+            await session.write(ADD, n=1)
+            with suppress(psycopg.DataError):
+                await session.value("SELECT 1 / %(zero)s", zero=0)
+    assert await kept(outside) == []
+
+
+async def test_a_savepoint_undoes_only_its_own_writes(database, outside):
+    async with database.transaction() as session:
+        await session.write(ADD, n=1)
+        with suppress(KeyError):
+            async with session.savepoint():
+                await session.rows(ADD, n=2)
+                await session.write(ADD, n=3)
+                raise KeyError
+        with pytest.raises(psycopg.errors.UniqueViolation):
+            async with session.savepoint():
+                await session.write(ADD, n=1)
+        async with session.savepoint():
+            await session.write(ADD, n=4)
+        assert await kept(outside) == []
+    assert await kept(outside) == [1, 4]
+
+
+@pytest.mark.parametrize("change", ["ALTER TABLE kept ADD extra int", "DEALLOCATE ALL"])
+async def test_a_stale_prepared_statement_is_a_passing_failure(database, change):
+    """Any other failure would make a dead letter of a good record."""
+
+    async def read(session):
+        return await session.rows("SELECT * FROM kept WHERE n = %(n)s", n=1)
+
+    assert await database.atomically(read) == []
+    async with database.session() as session:
+        await session.rows(f"{change}; INSERT INTO kept VALUES (1)")
+    assert (await database.atomically(read))[0]["n"] == 1
+
+
+async def test_a_connection_lost_before_the_commit_is_an_outage(database, outside):
+    with pytest.raises(UnavailableError, match="PostgreSQL"):
+        async with database.transaction() as session:
+            backend = await session.value("SELECT pg_backend_pid()")
+            await session.write(ADD, n=1)
+            await outside.execute("SELECT pg_terminate_backend(%s, 10000)", [backend])
+    async with database.transaction() as session:
+        await session.write(ADD, n=2)
+    assert await kept(outside) == [2]
+
+
+async def test_a_cancelled_transaction_leaves_no_write_and_no_answer_behind(database, outside):
+    async def blocked():
+        async with database.transaction() as session:
+            await session.write(ADD, n=1)
+            await session.write(ADD, n=2)
+
+    async def is_waiting():
+        sql = "SELECT FROM pg_locks WHERE pg_backend_pid() = ANY(pg_blocking_pids(pid))"
+        return (await outside.execute(sql)).rowcount
+
+    async with outside.transaction(force_rollback=True):
+        await outside.execute(ADD, {"n": 2})
+        task = asyncio.create_task(blocked())
+        await until(is_waiting)
+        task.cancel()
+        with pytest.raises(asyncio.CancelledError):
+            await task
+    async with database.session() as session:
+        assert await session.value("SELECT %(n)s::int", n=7) == 7
+    assert await kept(outside) == []
+
+
+async def test_a_caller_waits_for_a_connection_and_then_gives_up(database, monkeypatch):
+    async with AsyncExitStack() as stack:
+        for _ in range(POOL_SIZE):
+            await stack.enter_async_context(database.session())
+        with monkeypatch.context() as patch, pytest.raises(UnavailableError, match="became free"):
+            patch.setattr("paystream.db.pool._WAIT_SECONDS", 0.01)
+            await database.check()
+        waiting = asyncio.create_task(database.check())
+        await asyncio.sleep(0)
+        assert (waiting.done(), database.connections_in_use) == (False, POOL_SIZE)
+    await waiting
+
+
+@pytest.mark.parametrize(
+    "value",
+    ["'; %(n)s $1 %% ש", "x" * 5_000_000, b"\0\xff", Decimal("0.10"), 2**40, [1, 2], True],
+    ids=lambda value: type(value).__name__,
+)
+async def test_a_parameter_comes_back_as_it_went(database, value):
+    async with database.transaction() as session:
+        for _ in ("prepares", "is prepared"):
+            rows = await session.rows("SELECT %(v)s AS a, '100%%' AS b, %(v)s AS c", v=value)
+            assert rows == [{"a": value, "b": "100%", "c": value}]
+
+
+async def test_statements_beyond_the_prepared_limit_still_run(database):
+    async with database.session() as session:
+        for number in range(300):
+            assert await session.value(f"SELECT %(n)s::int + {number}", n=1) == number + 1
+        assert await session.value("SELECT count(*) FROM pg_prepared_statements") <= 256
