@@ -28,13 +28,12 @@ from paystream.kafka.record import Record
 from paystream.logs import log
 from schemas.topics import Topic
 from streams.alignment import Aligner, Place
+from streams.fetcher import FETCH_WAIT_MS, SourceFetcher
 
 _CHECKPOINT_SECONDS = 0.1
 _COMMIT_SECONDS = 0.5
+_GROUP_POLL_SECONDS = 2
 _REQUEST_SECONDS = 5
-_FETCH_WAIT_MS = 200
-# A partition whose broker has been silent for longer may hold records that we do not know of.
-_SILENCE_MS = 1000
 
 
 class _ConsumerThread(driver.AIOKafkaConsumerThread):
@@ -43,7 +42,7 @@ class _ConsumerThread(driver.AIOKafkaConsumerThread):
 
     def _create_worker_consumer(self, transport: Any) -> Any:
         consumer = super()._create_worker_consumer(transport)
-        consumer._fetch_max_wait_ms = _FETCH_WAIT_MS  # Faust has no setting for it
+        consumer._fetch_max_wait_ms = FETCH_WAIT_MS  # Faust has no setting for it
         return consumer
 
 
@@ -62,12 +61,14 @@ class BatchConsumer(driver.Consumer):
         self.progressed_at = time.monotonic()
         self._working = asyncio.Lock()
         self._assigned: dict[TopicPartition, Place] | None = None
+        self._fetcher = SourceFetcher(self.app)
         self._aligner = Aligner()
         self._must_rewind = False
         self._handled: dict[Place, int] = {}
         self._checkpointed_at = 0.0
         self._durable: dict[TopicPartition, int] = {}
         self._committed_at = 0.0
+        self._polled_at = 0.0
 
     @property
     def is_steady(self) -> bool:
@@ -97,6 +98,10 @@ class BatchConsumer(driver.Consumer):
         }
         await super().on_partitions_assigned(assigned, generation_id)
 
+    async def on_stop(self) -> None:
+        await super().on_stop()
+        await self._fetcher.stop()
+
     def verify_event_path(self, now: float, tp: TP) -> None:
         """Faust's check for stuck streams watches the path that source records no longer take."""
 
@@ -107,7 +112,7 @@ class BatchConsumer(driver.Consumer):
         while not (self.should_stop or self.app.should_stop):
             if self.is_steady:
                 self.progressed_at = time.monotonic()
-                await (self._turn(self._assigned) if self._assigned else asyncio.sleep(0.1))
+                await self._turn(self._assigned or {})
             elif changelogs := self._changelogs_to_restore():
                 records = await self._getmany(changelogs, 0.1)
                 if records:
@@ -123,13 +128,20 @@ class BatchConsumer(driver.Consumer):
 
     async def _turn(self, assigned: dict[TopicPartition, Place]) -> None:
         try:
+            await self._stay_in_the_group(list(assigned))
+            if not assigned:
+                await self._fetcher.stop()
+                await asyncio.sleep(0.1)
+                return
             if self._must_rewind:
                 self._must_rewind, self._aligner = False, Aligner()
                 self._handled.clear()
                 self.forget()
-                await self._in_thread(self._rewind, list(assigned))
+                offsets = await self._in_thread(self._hand_over, list(assigned))
+                await _bounded(self._fetcher.start_at, offsets)
             wanted = [tp for tp, place in assigned.items() if not self._aligner.holds(place)]
-            fetched, behind = await self._in_thread(self._fetch, wanted, list(assigned))
+            fetched = await _bounded(self._fetcher.fetch, wanted)
+            behind = self._fetcher.behind()
             async with self._working:
                 if self._assigned is not assigned or not self.is_steady:
                     self._must_rewind = True
@@ -167,45 +179,32 @@ class BatchConsumer(driver.Consumer):
             log.warning("offsets not committed", error=str(error))
 
     async def _in_thread(self, call: Callable[..., Awaitable[Any]], *args: Any) -> Any:
-        async def bounded() -> Any:
-            # aiokafka retries for ever, and asserts when a rebalance takes a partition meanwhile.
-            try:
-                async with asyncio.timeout(_REQUEST_SECONDS):
-                    return await call(*args)
-            except (KafkaError, TimeoutError, AssertionError) as error:
-                raise UnavailableError(f"Kafka did not answer ({describe(error)})") from None
-
-        return await self._thread.call_thread(bounded)
+        return await self._thread.call_thread(_bounded, call, *args)
 
     @property
     def _kafka(self) -> Any:
         return self._thread._ensure_consumer()
 
-    async def _rewind(self, partitions: list[TopicPartition]) -> None:
+    async def _hand_over(self, partitions: list[TopicPartition]) -> dict[TopicPartition, int]:
+        """Stop Faust's consumer fetching these, and give their committed offsets."""
         offsets = await asyncio.gather(*map(self._kafka.committed, partitions))
-        for tp, offset in zip(partitions, offsets, strict=True):
-            self._kafka.seek(tp, offset or 0)
+        self._kafka.pause(*filter(self._kafka.assignment().__contains__, partitions))
+        return {tp: offset or 0 for tp, offset in zip(partitions, offsets, strict=True)}
 
-    async def _fetch(
-        self, wanted: list[TopicPartition], assigned: list[TopicPartition]
-    ) -> tuple[dict[TopicPartition, list[Any]], list[TopicPartition]]:
-        """Records for the wanted partitions, and which partitions have more to come."""
-        fetched = await self._kafka.getmany(*wanted, timeout_ms=100) if wanted else {}
-        assignment = self._kafka._subscription.subscription.assignment
-        heard_since = time.time() * 1000 - _SILENCE_MS
-        behind = []
-        for tp in assigned:
-            state = assignment.state_value(tp)
-            is_at_end = (
-                state is not None
-                and state.has_valid_position
-                and state.highwater is not None
-                and state.position >= state.highwater
-                and (state.timestamp or 0) >= heard_since
-            )
-            if not is_at_end:
-                behind.append(tp)
-        return fetched, behind
+    async def _stay_in_the_group(self, assigned: list[TopicPartition]) -> None:
+        """A member that does not poll leaves its group, and never hears of the group's errors."""
+        if time.monotonic() - self._polled_at > _GROUP_POLL_SECONDS:
+            self._polled_at = time.monotonic()
+            await self._in_thread(self._kafka.getmany, *assigned)
+
+
+async def _bounded(call: Callable[..., Awaitable[Any]], *args: Any) -> Any:
+    # aiokafka retries for ever, and asserts when a rebalance takes a partition meanwhile.
+    try:
+        async with asyncio.timeout(_REQUEST_SECONDS):
+            return await call(*args)
+    except (KafkaError, TimeoutError, AssertionError) as error:
+        raise UnavailableError(f"Kafka did not answer ({describe(error)})") from None
 
 
 def _records(place: Place, messages: list[Any]) -> list[Record]:

@@ -2,6 +2,8 @@
 
 import random
 import shutil
+import sys
+import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 
@@ -186,6 +188,22 @@ def test_writes_of_a_partitions_other_owner_are_neither_skipped_nor_undone(own):
     own.send(checkout(token, "F"))
     own.start("streams")
     eventually(lambda: any(it.bydesign_order_ids for it in events(own, MOOLA_CARTS, token)), 30)
+
+
+def test_a_worker_stays_in_its_group_beyond_the_poll_interval(own):
+    """Faust's consumer fetches no source record, and one that is never polled leaves."""
+    impatient = """
+import ops.cli, streams.app as app
+shipped = app.faust_options
+app.faust_options = lambda *given: shipped(*given) | {"broker_max_poll_interval": 3}
+ops.cli.main()"""
+    own.add("streams", command=(sys.executable, "-c", impatient)).wait_ready()
+    rounds_late, late_from = 0, time.monotonic() + 4
+    while rounds_late < 2:
+        produce(own, MOOLA_P2M, b"ct", BUILT_IN.encode(event(p2m("ct", line("L")))))
+        caught_up(own, "streams")
+        rounds_late += time.monotonic() > late_from
+    assert own.roles["streams"].is_running
 
 
 def test_a_backlog_pauses_the_consumer_and_sigterm_drains(own):

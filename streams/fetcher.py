@@ -1,0 +1,67 @@
+"""Fetches the source records, on the join's own loop and outside the consumer group.
+
+Faust's consumer has a thread to itself, and crossing to it cost more than the fetch and the fold.
+"""
+
+import time
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from aiokafka import AIOKafkaConsumer, TopicPartition
+from faust.transport.drivers.aiokafka import credentials_to_aiokafka_auth, server_list
+
+FETCH_WAIT_MS = 200
+# A partition whose broker has been silent for longer may hold records that we do not know of.
+_SILENCE_MS = 1000
+
+
+class SourceFetcher:
+    def __init__(self, app: Any) -> None:
+        self._app = app
+        self._kafka: Any = None
+
+    async def start_at(self, offsets: Mapping[TopicPartition, int]) -> None:
+        """With a new client, so that nothing fetched or learned earlier counts."""
+        await self.stop()
+        conf, transport = self._app.conf, self._app.transport
+        self._kafka = AIOKafkaConsumer(
+            bootstrap_servers=server_list(transport.url, transport.default_port),
+            client_id=conf.broker_client_id,
+            enable_auto_commit=False,
+            auto_offset_reset="earliest",
+            fetch_max_wait_ms=FETCH_WAIT_MS,
+            max_partition_fetch_bytes=conf.consumer_max_fetch_size,
+            **credentials_to_aiokafka_auth(conf.broker_credentials, conf.ssl_context),
+        )
+        await self._kafka.start()
+        self._kafka.assign(list(offsets))
+        for partition, offset in offsets.items():
+            self._kafka.seek(partition, offset)
+
+    async def stop(self) -> None:
+        kafka, self._kafka = self._kafka, None
+        if kafka is not None:
+            await kafka.stop()
+
+    async def fetch(self, wanted: Sequence[TopicPartition]) -> dict[TopicPartition, list[Any]]:
+        """Waits a tenth of a second at most."""
+        return await self._kafka.getmany(*wanted, timeout_ms=100) if wanted else {}
+
+    def behind(self) -> list[TopicPartition]:
+        """The partitions that have more to come, or may have."""
+        assignment = self._kafka._subscription.subscription.assignment
+        heard_since = time.time() * 1000 - _SILENCE_MS
+        return [
+            partition
+            for partition in assignment.tps
+            if not _is_at_end(assignment.state_value(partition), heard_since)
+        ]
+
+
+def _is_at_end(state: Any, heard_since: float) -> bool:
+    return bool(
+        state.has_valid_position
+        and state.highwater is not None
+        and state.position >= state.highwater
+        and (state.timestamp or 0) >= heard_since
+    )
