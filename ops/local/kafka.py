@@ -16,13 +16,16 @@ from schemas.topics import TOPICS
 
 _JAVA = (
     "java",
-    "-Xmx768m",
     "-XX:+UseSerialGC",
     "-XX:-UsePerfData",
     "-Djava.net.preferIPv4Stack=true",
     "-Dorg.slf4j.simpleLogger.defaultLogLevel=warn",
     "-Dorg.slf4j.simpleLogger.showDateTime=true",
 )
+# Without the optimising compiler Java starts sooner, and stays slower.
+_QUICK_START = ("-Xmx768m", "-XX:TieredStopAtLevel=1")
+# Kafka's own heap size. Most of it is for young objects, or the broker pauses every few seconds.
+_LONG_LIFE = ("-Xms1g", "-Xmx1g", "-Xmn700m", "-XX:+UseTransparentHugePages")
 
 
 class KafkaCluster:
@@ -38,9 +41,8 @@ class KafkaCluster:
         folder.mkdir(parents=True, exist_ok=True)
         self._folder = folder
         self._extra = extra
-        # Without the optimising compiler Java starts sooner, and stays slower.
-        compiler = () if long_lived else ("-XX:TieredStopAtLevel=1",)
-        self._java = (*_JAVA, *compiler, "-cp", kafka_jars.classpath())
+        tuning = _LONG_LIFE if long_lived else _QUICK_START
+        self._java = (*_JAVA, *tuning, "-cp", kafka_jars.classpath())
         self.nodes = [
             Child(f"kafka-{n}", [*self._java, "kafka.Kafka", f"kafka-{n}.properties"], folder)
             for n in range(nodes)
