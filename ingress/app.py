@@ -9,7 +9,7 @@ from typing import Any
 from paystream import metrics, tracing
 from paystream.errors import SignatureError, UnavailableError, UnusableError, describe
 from paystream.ids import stable_id
-from paystream.kafka.publisher import Outgoing, Publisher
+from paystream.kafka.publisher import Publisher
 from paystream.logs import log
 from paystream.providers.catalogue import Routes
 from paystream.serving import Receive, Scope, Send, respond
@@ -56,6 +56,9 @@ class Webhooks:
         try:
             outcome, answer = await self._take(source, path, scope, receive, span)
             await respond(send, *answer)
+        except UnavailableError as error:
+            outcome = "unavailable"
+            await respond(send, 503, {"error": str(error)}, _RETRY_LATER)
         except _RefusalError as refusal:
             outcome = refusal.outcome
             await respond(send, refusal.status, {"error": refusal.cause}, refusal.headers)
@@ -83,26 +86,27 @@ class Webhooks:
                 delivery = delivery._replace(signers=checked)
             elif checked:
                 await checked
-        except UnavailableError as error:
-            raise _RefusalError(503, "unavailable", str(error), _RETRY_LATER) from None
+        except UnavailableError:
+            raise
         except SignatureError as error:
             raise _RefusalError(401, "bad_signature", str(error)) from None
         except Exception as error:  # the fault is ours, so the provider should send it again
             log.error("cannot check a webhook", provider=source.provider, error=describe(error))
-            cause = "the signature could not be checked"
-            raise _RefusalError(503, "unavailable", cause, _RETRY_LATER) from None
+            raise UnavailableError("the signature could not be checked") from None
 
         try:
             publication = source.parse(delivery)
             record = self._publisher.encode(publication)
         except Exception as error:  # a fault in our parser must not lose an authentic webhook
             return await self._set_aside(source, delivery, error)
-        await self._deliver(record._replace(trace=trace) if (trace := span.trace) else record)
+        if trace := span.trace:
+            record = record._replace(trace=trace)
+        await self._publisher.send((record,))
         if publication.topic is UNHANDLED:
             return "unhandled", Answer(source.accepted_status, {"status": "unhandled"})
         if source.acknowledge:
             return "accepted", source.acknowledge(delivery)
-        return "accepted", Answer(source.accepted_status)  # a body would cost a second write
+        return "accepted", _bare_answer(source.accepted_status)
 
     async def _set_aside(
         self, source: Source, delivery: Delivery, error: Exception
@@ -120,23 +124,17 @@ class Webhooks:
             charset=delivery.charset,
         )
         publication = Publication(DEAD_LETTERS[CONSUMER], letter.id, letter)
-        await self._deliver(self._publisher.encode(publication))
+        await self._publisher.send((self._publisher.encode(publication),))
         metrics.DEAD_LETTERS.labels(CONSUMER).inc()
         log.warning("dead letter", id=letter.id, consumer=CONSUMER, reason=reason)
         return "unusable", Answer(400, {"error": reason, "dead_letter": letter.id})
 
-    async def _deliver(self, record: Outgoing) -> None:
-        try:
-            await self._publisher.send((record,))
-        except UnavailableError as error:
-            raise _RefusalError(503, "unavailable", str(error), _RETRY_LATER) from None
-
 
 async def _read_body(headers: Headers, receive: Receive) -> bytes:
-    _check_size(int(headers.get(b"content-length", 0)))
+    declared = int(headers.get(b"content-length", 0))
+    _check_size(declared)
     message = await receive()
-    if message["type"] == "http.request" and not message["more_body"]:
-        _check_size(len(message["body"]))
+    if declared and not message.get("more_body", True) and len(message["body"]) == declared:
         return bytes(message["body"])  # the usual case, spared the cost of a timer
     body = bytearray()
     try:
@@ -159,8 +157,11 @@ def _check_size(size: int) -> None:
 
 def _charset(headers: Headers) -> str | None:
     content_type = headers.get(b"content-type", b"")
-    match = _CHARSET.search(content_type) if b"=" in content_type else None
+    match = _CHARSET.search(content_type)
     return match[1].decode() if match else None
+
+
+_bare_answer = cache(Answer)  # a body would cost a second write
 
 
 @cache

@@ -38,11 +38,12 @@ class Codec:
         self._built_in_ids = {theirs: ours for ours, theirs in self._ids.items()}
         self._fetch = fetch
         self._fetched: dict[int, Any] = {}
+        self._writer_of = cache(self._framed_writer)
 
     def encode(self, event: Event) -> bytes:
-        schema_id = _newest_id(type(event))
-        out = bytearray(self._ids.get(schema_id, schema_id).to_bytes(_FRAME_BYTES))
-        _writer(schema_id)(event, out)
+        frame, write = self._writer_of(type(event))
+        out = bytearray(frame)
+        write(event, out)
         return bytes(out)
 
     def decode(self, record: type[E], data: bytes | None) -> E:
@@ -66,6 +67,10 @@ class Codec:
         """Give bytes that `BUILT_IN` wrote the id that this codec would have used."""
         schema_id = int.from_bytes(data[:_FRAME_BYTES])
         return self._ids.get(schema_id, schema_id).to_bytes(_FRAME_BYTES) + data[_FRAME_BYTES:]
+
+    def _framed_writer(self, record: type) -> tuple[bytes, Write]:
+        schema_id = _newest_id(record)
+        return self._ids.get(schema_id, schema_id).to_bytes(_FRAME_BYTES), _writer(schema_id)
 
     def _reader(self, written_with: int, wanted: int) -> Read:
         written_with = self._built_in_ids.get(written_with, written_with)

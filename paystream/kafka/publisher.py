@@ -2,6 +2,7 @@
 
 import asyncio
 from collections.abc import Iterable, Sequence
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 from confluent_kafka import KafkaError, KafkaException, Message, Producer
@@ -32,6 +33,7 @@ class Publisher:
     def __init__(self, settings: Settings, codec: Codec) -> None:
         self.codec = codec
         self._settings = settings
+        self._name_of = cache(partial(topic_name, settings))
         self._loop = asyncio.get_running_loop()
         self._producer = self._new_producer()
         self._polling: asyncio.TimerHandle | None = None
@@ -53,6 +55,7 @@ class Publisher:
         """
         receipt = _Receipt(self._loop.create_future(), len(records))
         if not records:
+            receipt.future.set_result([])
             return receipt.future
         if not self._gathered:
             self._loop.call_later(self._gather_seconds, self._produce_gathered)
@@ -72,7 +75,7 @@ class Publisher:
         for records, receipt in gathered:
             try:
                 for index, (topic, key, value, partition, trace) in enumerate(records):
-                    name, done = topic_name(self._settings, topic), receipt.callback(index)
+                    name, done = self._name_of(topic), partial(receipt.delivered, index)
                     if trace:
                         self._producer.produce(
                             name, value, key, partition, done, headers={HEADER: trace}
@@ -137,20 +140,15 @@ class _Receipt:
         self.future = future
         self._offsets = [-1] * count
         self._pending = count
-        if not count:
-            future.set_result([])
 
-    def callback(self, index: int) -> Any:
-        def delivered(error: KafkaError | None, message: Message) -> None:
-            if error is not None:
-                self.fail(error.name())
-                return
-            self._offsets[index] = message.offset() or 0
-            self._pending -= 1
-            if not self._pending and not self.future.done():
-                self.future.set_result(self._offsets)
-
-        return delivered
+    def delivered(self, index: int, error: KafkaError | None, message: Message) -> None:
+        if error is not None:
+            self.fail(error.name())
+            return
+        self._offsets[index] = message.offset() or 0
+        self._pending -= 1
+        if not self._pending and not self.future.done():
+            self.future.set_result(self._offsets)
 
     def fail(self, cause: str) -> None:
         if not self.future.done():

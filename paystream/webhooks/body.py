@@ -17,10 +17,10 @@ _DECODER = msgspec.json.Decoder(float_hook=Decimal)
 exact_json = msgspec.json.Encoder(decimal_format="number").encode
 """Writes a Decimal as a JSON number, digit for digit."""
 _TOO_DEEP = f"the JSON is nested more than {MAX_DEPTH} levels deep"
-# Looks back from the end of each key, which is several times cheaper than matching whole keys.
+# Finds any key that might name a credential. It looks back from each colon, which is several times
+# cheaper than matching whole keys.
 _CREDENTIAL_ENDINGS = re.compile(
-    rb'":(?:(?<=token":)(?<!"cart_token":)|(?<=key":)|(?<=secret":)|(?<=password":)|(?<=cv[vc]":)'
-    rb'|(?<=card_number":)|(?<=cardnumber":))|"\s+:'
+    rb':(?:(?<=(?:ken|key|ret|ord|cvv|cvc)":)(?<!"cart_token":)|(?<=(?:d_|rd)number":)|(?<=\s:))'
 )
 
 
@@ -58,7 +58,7 @@ def without_credentials(body: bytes) -> bytes:
 
 
 def read_text(body: bytes, charset: str | None) -> str:
-    encoding = json.detect_encoding(body)
+    encoding = "utf-8" if body.startswith(b'{"') else json.detect_encoding(body)
     try:
         return body.decode(encoding)
     except UnicodeDecodeError as error:

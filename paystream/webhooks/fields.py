@@ -1,5 +1,6 @@
 """Lenient reading of a JSON object. Errors name the field and never quote its value."""
 
+from collections.abc import Iterable
 from decimal import Decimal
 from functools import lru_cache
 from typing import Any
@@ -10,6 +11,7 @@ from schemas.events import MAX_ID_LENGTH
 MAX_TEXT_LENGTH = 500
 
 _AMBIGUOUS = object()
+_MAX_REMEMBERED = 1000  # characters in all of an object's keys
 
 
 class Fields:
@@ -28,14 +30,10 @@ class Fields:
         keys = "".join(value)
         if keys.islower() and "-" not in keys:
             return
-        self._values = {}
-        for key, item in value.items():
-            name = _snake_case(key) if len(key) < 64 else key
-            known = self._values.get(name)
-            if known is None or known == "":
-                self._values[name] = item
-            elif item not in (None, "", known):
-                self._values[name] = _AMBIGUOUS
+        names = _names_of(tuple(value)) if len(keys) < _MAX_REMEMBERED else _snake_cased(value)
+        self._values = dict(zip(names, value.values(), strict=True))
+        if len(self._values) < len(value):
+            self._values = _merged(zip(names, value.values(), strict=True))
 
     def error(self, name: str, problem: object) -> UnusableError:
         return UnusableError(f"{self._path}{name}: {problem}")
@@ -50,15 +48,15 @@ class Fields:
 
     def text(self, name: str) -> str | None:
         """A string, or a whole number written as one."""
-        value = self.value(name)
+        value = self._values.get(name)
         if value is None:
             return None
-        text = value if type(value) is str else self._digits(name, value)
+        text = value.strip() if type(value) is str else self._digits(name)
         if "\0" in text:
             raise self.error(name, "it contains a NUL character")
         if len(text) > MAX_TEXT_LENGTH:
             raise self.error(name, f"it is longer than {MAX_TEXT_LENGTH} characters")
-        return text
+        return text or None
 
     def word(self, name: str) -> str | None:
         """Text in which letter case means nothing, in capitals."""
@@ -92,7 +90,8 @@ class Fields:
             raise self.error(name, f"it has more than {limit} entries")
         return [Fields(item, f"{self._path}{name}[{i}].") for i, item in enumerate(items)]
 
-    def _digits(self, name: str, value: Any) -> str:
+    def _digits(self, name: str) -> str:
+        value = self.value(name)
         if type(value) in (int, Decimal) and -(10**30) < value < 10**30 and value == int(value):
             return str(int(value))
         raise self.error(name, "it is neither text nor a whole number")
@@ -102,6 +101,25 @@ def checked_id(text: str, name: str) -> str:
     if not 0 < len(text) <= MAX_ID_LENGTH or not text.isprintable():
         raise UnusableError(f"{name}: an id has 1 to {MAX_ID_LENGTH} printable characters")
     return text
+
+
+def _merged(fields: Iterable[tuple[str, Any]]) -> dict[str, Any]:
+    """For an object that spells one name in several ways."""
+    values: dict[str, Any] = {}
+    for name, item in fields:
+        known = values.get(name)
+        if known is None or known == "":
+            values[name] = item
+        elif item not in (None, "", known):
+            values[name] = _AMBIGUOUS
+    return values
+
+
+def _snake_cased(keys: Iterable[str]) -> tuple[str, ...]:
+    return tuple(_snake_case(key) if len(key) < 64 else key for key in keys)
+
+
+_names_of = lru_cache(maxsize=256)(_snake_cased)  # a provider sends the same keys each time
 
 
 @lru_cache(maxsize=1024)

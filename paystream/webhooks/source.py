@@ -3,6 +3,7 @@
 import hmac
 from collections.abc import Awaitable, Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any, NamedTuple
 from urllib.parse import parse_qsl, urlencode
 
@@ -68,7 +69,14 @@ class Source:
 
 
 def hex_hmac(secret: bytes, message: bytes) -> str:
-    return hmac.digest(secret, message, "sha256").hex()
+    mac = _keyed(secret).copy()
+    mac.update(message)
+    return mac.hexdigest()
+
+
+@lru_cache(maxsize=256)
+def _keyed(secret: bytes) -> hmac.HMAC:
+    return hmac.new(secret, digestmod="sha256")  # setting a key up costs more than using it
 
 
 def check_hex_hmac(secrets: Sequence[bytes], message: bytes, signature: bytes) -> None:

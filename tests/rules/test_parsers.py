@@ -17,6 +17,7 @@ from ops.sandbox.webhooks import (
     synced,
 )
 from paystream.errors import UnusableError
+from paystream.webhooks.body import without_credentials
 from schemas.codec import BUILT_IN
 from schemas.topics import UNHANDLED
 from tests.support.events import event, parse
@@ -144,6 +145,18 @@ def test_credentials_in_a_body_are_not_kept(encoding):
     kept = event(Webhook(FLUID_PATH, json.dumps(body).encode(encoding))).raw_body
     assert set(json.loads(kept)["company"].values()) == {"[redacted]"}
     assert json.loads(kept)["cart_token"] == "kept"
+
+
+@given(
+    st.sampled_from(["", "x", "access_", "shopping-cart_"]),
+    st.sampled_from(["token", "api_key", "apiKey", "secret", "password", "cvv", "cvc"])
+    | st.sampled_from(["card_number", "cardNumber"]),
+    st.sampled_from([str, str.upper, str.title]),
+    st.text(" \t\r\n", max_size=2),
+)
+def test_a_lone_credential_is_found_however_its_key_is_written(prefix, name, case, gap):
+    body = f'{{"cart_token":"kept","{case(prefix + name)}"{gap}:{gap}"hidden"}}'.encode()
+    assert without_credentials(body) == body.replace(b"hidden", b"[redacted]")
 
 
 @pytest.mark.parametrize(
