@@ -3,6 +3,7 @@
 Faust's consumer has a thread to itself, and crossing to it cost more than the fetch and the fold.
 """
 
+import asyncio
 import time
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -41,7 +42,9 @@ class SourceFetcher:
     async def stop(self) -> None:
         kafka, self._kafka = self._kafka, None
         if kafka is not None:
-            await kafka.stop()
+            # While a fetch waits to be retried, stop() ends early with a CancelledError of its own.
+            await asyncio.gather(kafka.stop(), return_exceptions=True)
+            await kafka._client.close()
 
     async def fetch(self, wanted: Sequence[TopicPartition]) -> dict[TopicPartition, list[Any]]:
         """Waits a tenth of a second at most."""

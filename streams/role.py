@@ -19,7 +19,8 @@ from paystream.waiting import wait_for_event
 from schemas.topics import JOIN_TABLES, TOPICS
 from streams.app import create_app
 
-# Faust's recovery ends without a word when one of its requests times out, after 90 seconds.
+# Faust's recovery ends without a word when one of its requests times out, after 90 seconds. So does
+# its fetch loop, when anything in it is cancelled.
 _STALL_SECONDS = 120
 _STOP_SECONDS = 10
 
@@ -64,8 +65,9 @@ class Streams(Role):
         if crash:
             raise UnavailableError(f"Faust stopped: {describe(crash)}")
         stalled_for = time.monotonic() - self._consumer.progressed_at
-        if not self._consumer.is_steady and stalled_for > _STALL_SECONDS:
-            raise UnavailableError(f"a rebalance made no progress for {_STALL_SECONDS} s")
+        if stalled_for > _STALL_SECONDS + self.settings.paystream_publish_timeout_seconds:
+            stuck = "the join" if self._consumer.is_steady else "a rebalance"
+            raise UnavailableError(f"{stuck} made no progress for {stalled_for:.0f} s")
 
     def _own_folder(self, parent: Path) -> Path:
         """Workers that share a state folder each take the first free one inside it."""

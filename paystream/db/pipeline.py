@@ -74,7 +74,8 @@ class Pipeline:
         wire.pipeline_sync()
         results = yield from self._receive()
         wire.exit_pipeline_mode()
-        for prepares, result in zip(commands, results, strict=False):
+        # Outside a transaction the sync commits, and its failure is one result more.
+        for prepares, result in zip([*commands, {}], results, strict=False):
             if result.status == ExecStatus.FATAL_ERROR:
                 error = error_from_result(result)
                 if is_stale_statement(error):

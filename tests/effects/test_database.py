@@ -56,6 +56,14 @@ async def test_outside_a_transaction_a_write_commits_at_once(database, outside):
         assert await kept(outside) == [1]
 
 
+@pytest.mark.parametrize("opened", [Database.session, Database.transaction])
+async def test_a_commit_that_the_server_refuses_is_an_error(database, outside, opened):
+    await outside.execute("CREATE TABLE late (n int UNIQUE DEFERRABLE INITIALLY DEFERRED)")
+    with pytest.raises(ConflictError):
+        async with opened(database) as session:
+            await session.rows("INSERT INTO late VALUES (%(n)s), (%(n)s) RETURNING n", n=1)
+
+
 @pytest.mark.parametrize("begun", [False, True])
 async def test_a_write_that_fails_with_the_commit_undoes_everything(database, outside, begun):
     with pytest.raises(ConflictError):

@@ -2,7 +2,6 @@
 
 import random
 import shutil
-import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
@@ -24,6 +23,7 @@ from paystream.settings import load_settings
 from schemas.codec import BUILT_IN
 from schemas.topics import FLUID_ORDERS, MOOLA_CARTS, MOOLA_P2M, READERS
 from tests.support.events import event
+from tests.support.faulty_streams import faulty
 from tests.support.system import (
     caught_up,
     events,
@@ -192,18 +192,28 @@ def test_writes_of_a_partitions_other_owner_are_neither_skipped_nor_undone(own):
 
 def test_a_worker_stays_in_its_group_beyond_the_poll_interval(own):
     """Faust's consumer fetches no source record, and one that is never polled leaves."""
-    impatient = """
-import ops.cli, streams.app as app
-shipped = app.faust_options
-app.faust_options = lambda *given: shipped(*given) | {"broker_max_poll_interval": 3}
-ops.cli.main()"""
-    own.add("streams", command=(sys.executable, "-c", impatient)).wait_ready()
+    own.add("streams", command=faulty("short-poll-interval")).wait_ready()
     rounds_late, late_from = 0, time.monotonic() + 4
     while rounds_late < 2:
         produce(own, MOOLA_P2M, b"ct", BUILT_IN.encode(event(p2m("ct", line("L")))))
         caught_up(own, "streams")
         rounds_late += time.monotonic() > late_from
     assert own.roles["streams"].is_running
+
+
+def test_a_rewind_while_fetches_fail_does_not_end_the_join(own):
+    own.add("streams", command=faulty("lost-leader")).wait_ready()
+    produce(own, MOOLA_P2M, b"ct", BUILT_IN.encode(event(p2m("ct", line("L")))))
+    caught_up(own, "streams")
+    assert "the leader is down" in own.roles["streams"].log.read_text()
+
+
+def test_a_worker_whose_fetch_loop_ends_in_silence_exits(own):
+    streams = own.add(
+        "streams", command=faulty("ended-loop"), PAYSTREAM_PUBLISH_TIMEOUT_SECONDS="1"
+    )
+    assert eventually(lambda: streams.exit_code)
+    assert "the join made no progress" in streams.log.read_text()
 
 
 def test_a_backlog_pauses_the_consumer_and_sigterm_drains(own):
