@@ -200,7 +200,8 @@ class _Run:
                 raise TimeoutError("the pipeline did not come to rest")
             for child in (*self.running.roles.values(), *world.brokers, world.postgres):
                 if not child.is_running and child not in world.held:
-                    self._say(f"{child.name} exited by itself with {child.exit_code}")
+                    self._say(f"{child.name} exited by itself with {child.exit_code}:")
+                    notes.print(child.last_lines())
                     self.unplanned_exits.append(child.name)
                     child.start()
             time.sleep(0.1)

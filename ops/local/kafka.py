@@ -2,6 +2,7 @@
 
 import base64
 import subprocess
+import sys
 import uuid
 from collections.abc import Callable, Mapping
 from functools import partial
@@ -24,8 +25,9 @@ _JAVA = (
 )
 # Without the optimising compiler Java starts sooner, and stays slower.
 _QUICK_START = ("-Xmx768m", "-XX:TieredStopAtLevel=1")
+_HUGE_PAGES = ("-XX:+UseTransparentHugePages",) if sys.platform == "linux" else ()
 # Kafka's own heap size. Most of it is for young objects, or the broker pauses every few seconds.
-_LONG_LIFE = ("-Xms1g", "-Xmx1g", "-Xmn700m", "-XX:+UseTransparentHugePages")
+_LONG_LIFE = ("-Xms1g", "-Xmx1g", "-Xmn700m", *_HUGE_PAGES)
 
 
 class KafkaCluster:

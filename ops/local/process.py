@@ -78,9 +78,13 @@ class Child:
         deadline = time.monotonic() + seconds
         while not is_ready():
             if not self.is_running or time.monotonic() > deadline:
-                last_lines = "\n".join(self.log.read_text(errors="replace").splitlines()[-8:])
-                raise SetupError(f"{self.name} did not start. {self.log} ends:\n{last_lines}")
+                raise SetupError(
+                    f"{self.name} did not start. {self.log} ends:\n{self.last_lines()}"
+                )
             time.sleep(0.05)
+
+    def last_lines(self) -> str:
+        return "\n".join(self.log.read_text(errors="replace").splitlines()[-8:])
 
     def send(self, number: signal.Signals) -> None:
         if self._process:
