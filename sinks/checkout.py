@@ -13,8 +13,7 @@ from paystream.checkout.start import REFUSED
 from paystream.effects.interfaces import Receiver
 from paystream.effects.model import Done, Effect, NotYet, Outcome, Refused, Unavailable, Unknown
 from paystream.effects.replies import Reply, delivery_outcome, excerpt, turned_away
-from paystream.errors import NoReplyError, UnusableError
-from paystream.money import to_major, to_minor
+from paystream.errors import NoReplyError
 from paystream.services import Services
 from paystream.webhooks.body import read_json
 from sinks.wiring import Part, retry_policy
@@ -115,16 +114,9 @@ class Calls:
             return None  # no goods can be added to it, and the call itself will say why
         if not reply.is_success:
             return delivery_outcome("Fluid", reply)
-        cart, currency = data_in(reply, "cart"), request["currency"]
-        try:
-            if cart.word("currency_code") not in (None, currency):
-                return Refused(f"Fluid's cart is no longer in {currency}")
-            total = to_major(to_minor(cart.value("amount_total"), currency), currency)
-        except UnusableError as error:
-            return Refused(f"cannot read the total of Fluid's cart: {error}")
-        if total > Decimal(request["paid"]):
-            return Refused(f"Fluid's cart grew to {total} {currency}; Moola took {request['paid']}")
-        return None
+        cart = data_in(reply, "cart")
+        reason = plan.why_not_covered(cart, Decimal(request["paid"]), request["currency"])
+        return Refused(reason) if reason else None
 
 
 def _not_made(receiver: str, reply: Reply, sent: Any) -> Outcome:

@@ -12,7 +12,9 @@ from paystream.checkout.requests import fluid_payment
 from paystream.effects.book import Book, Entry
 from paystream.effects.model import Effect
 from paystream.effects.transitions import done
-from paystream.money import to_major
+from paystream.errors import UnusableError
+from paystream.money import to_major, to_minor
+from paystream.webhooks.fields import Fields
 from schemas.events import Cart, PaymentLine
 
 FLOW = "checkout"
@@ -76,6 +78,17 @@ def _counts(checkout: Checkout, line: PaymentLine) -> bool:
     if line.currency_assumed:
         return not checkout.changed_currency
     return line.currency == checkout.currency
+
+
+def why_not_covered(fluid_cart: Fields, paid: Decimal, currency: str) -> str | None:
+    """None if what Moola took still pays for the cart as Fluid now has it."""
+    try:
+        if fluid_cart.word("currency_code") not in (None, currency):
+            return f"Fluid's cart is no longer in {currency}"
+        total = to_major(to_minor(fluid_cart.value("amount_total"), currency), currency)
+    except UnusableError as error:
+        return f"cannot read the total of Fluid's cart: {error}"
+    return f"Fluid's cart grew to {total} {currency}; Moola took {paid}" if total > paid else None
 
 
 def plan_checkout(checkout: Checkout, cart: Cart, book: Book) -> Progress:
