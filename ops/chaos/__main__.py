@@ -53,7 +53,7 @@ def _plan(name: str, seed: int) -> Plan:
             seed,
             10,
             [Carts(300, seed)],
-            only=["kill -9 sinks"],
+            only=["providers slow"],
             sabotage=("sinks", "key-check"),
         ),
         "broken-delivery-wait": lambda: Plan(

@@ -45,6 +45,15 @@ _REST_SECONDS = 600
 _IS_BUSY = """SELECT EXISTS (SELECT FROM effects WHERE due_at IS NOT NULL AND kind <> 'sweep'
                                                AND (kind <> 'verify' OR flow = 'orders'))
               OR EXISTS (TABLE outbox)"""
+# A call whose worker was killed or frozen left no outcome in the journal.
+_UNKNOWN_BY_REASON = """
+    SELECT coalesce(json_object_agg(why, count), '{}') FROM (
+        SELECT concat(receiver, ' ', kind, ': ', coalesce(heard, 'its lease expired')) AS why,
+               count(*)
+        FROM effects e, LATERAL (
+            SELECT max(detail) AS heard FROM journal
+            WHERE (entity, subject, event) = (e.entity, e.key, 'call unknown')) call
+        WHERE state = 'unknown' AND due_at IS NULL GROUP BY why) reasons"""
 
 
 class Workload(Protocol):
@@ -151,6 +160,7 @@ class _Run:
             "settled_by_lookup": self._sql(
                 "SELECT count(*) FROM journal WHERE event = 'lookup done'"
             ),
+            "unknown_by_reason": self._sql(_UNKNOWN_BY_REASON),
             "resends": sender.resends,
             "unplanned_exits": self.unplanned_exits,
             "seconds": round(time.monotonic() - self.began),

@@ -4,8 +4,8 @@ python -m ops.chaos.sabotage key-check run sinks
 """
 
 import asyncio
-import os
 import sys
+import time
 from collections.abc import Sequence
 
 from ops.cli import main
@@ -16,8 +16,9 @@ _save_key = requests.save_key
 _send = Publisher.send
 
 
-def _key_of_this_process(order_id: int, line_id: str) -> str:
-    return f"{_save_key(order_id, line_id)}:{os.getpid()}"
+def _key_of_this_second(order_id: int, line_id: str) -> str:
+    """A Save whose answer takes a second is then certain to be planned again."""
+    return f"{_save_key(order_id, line_id)}:{int(time.time())}"
 
 
 def _send_without_waiting(
@@ -30,7 +31,7 @@ def _send_without_waiting(
 
 
 _PATCHES = {
-    "key-check": (requests, "save_key", _key_of_this_process),
+    "key-check": (requests, "save_key", _key_of_this_second),
     "delivery-wait": (Publisher, "send", _send_without_waiting),
 }
 
