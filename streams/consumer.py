@@ -8,7 +8,8 @@ changelog records, which restore the tables, take its path. Source records take 
 2. Hand it to the agent. Ten times a second, ask for a checkpoint, and wait until it is durable.
 3. Only then note the offsets behind it for the next commit.
 
-Whenever records are dropped, the next fetch starts again from the committed offsets.
+Whenever records are dropped, the next fetch starts again from the committed offsets, with tables
+that have been brought up to them.
 """
 
 import asyncio
@@ -138,12 +139,15 @@ class BatchConsumer(driver.Consumer):
                 self._handled.clear()
                 self.forget()
                 offsets = await self._in_thread(self._hand_over, list(assigned))
+                if not await self._top_up_tables(assigned):
+                    self._must_rewind = True
+                    return
                 await _bounded(self._fetcher.start_at, offsets)
             wanted = [tp for tp, place in assigned.items() if not self._aligner.holds(place)]
             fetched = await _bounded(self._fetcher.fetch, wanted)
             behind = self._fetcher.behind()
             async with self._working:
-                if self._assigned is not assigned or not self.is_steady:
+                if not self._still_has(assigned):
                     self._must_rewind = True
                     return
                 for tp, messages in fetched.items():
@@ -153,6 +157,33 @@ class BatchConsumer(driver.Consumer):
             log.warning("unavailable, trying again", error=str(error))
             self._must_rewind = True
             await asyncio.sleep(0.5)
+
+    def _still_has(self, assigned: dict[TopicPartition, Place]) -> bool:
+        return self._assigned is assigned and self.is_steady
+
+    async def _top_up_tables(self, assigned: dict[TopicPartition, Place]) -> bool:
+        """Take in every write behind the committed offsets, which must have been read first.
+
+        Another worker may have written and committed since Faust's recovery looked for the end.
+        """
+        tables = {it.changelog_topic.get_topic_name(): it for it in self.app.tables.values()}
+        if not self._still_has(assigned):
+            return False
+        starts = {
+            TopicPartition(name, partition): table.mark(partition) + 1
+            for name, table in tables.items()
+            for partition in {tp.partition for tp in assigned}
+        }
+        await _bounded(self._fetcher.start_at, starts)
+        ends = await _bounded(self._fetcher.ends)
+        while unread := await _bounded(self._fetcher.short_of, ends):
+            fetched = await _bounded(self._fetcher.fetch, unread)
+            if not self._still_has(assigned):
+                return False
+            for tp, messages in fetched.items():
+                tables[tp.topic].restore(messages)
+                self.progressed_at = time.monotonic()
+        return True
 
     async def _process(self, records: list[Record], assigned: dict[TopicPartition, Place]) -> None:
         checkpoint = time.monotonic() - self._checkpointed_at > _CHECKPOINT_SECONDS

@@ -50,6 +50,12 @@ class SourceFetcher:
         """Waits a tenth of a second at most."""
         return await self._kafka.getmany(*wanted, timeout_ms=100) if wanted else {}
 
+    async def ends(self) -> dict[TopicPartition, int]:
+        return dict(await self._kafka.end_offsets(list(self._kafka.assignment())))
+
+    async def short_of(self, ends: Mapping[TopicPartition, int]) -> list[TopicPartition]:
+        return [tp for tp, end in ends.items() if await self._kafka.position(tp) < end]
+
     def behind(self) -> list[TopicPartition]:
         """The partitions that have more to come, or may have."""
         assignment = self._kafka._subscription.subscription.assignment

@@ -37,12 +37,16 @@ class BatchTable(faust.Table[bytes, bytes]):
         value: bytes | None = self._database(partition).get(key)
         return value
 
+    def mark(self, partition: int) -> int:
+        """The changelog offset up to which every write is here."""
+        return int(self.read(partition, Store.offset_key) or -1)
+
     def write(
         self, partition: int, rows: Mapping[bytes, bytes | None], offsets: Sequence[int]
     ) -> None:
         """Store rows that the changelog has acknowledged at these offsets. None deletes."""
         # The mark stops before another's write, so that the next recovery reads it.
-        mark = int(self.read(partition, Store.offset_key) or -1)
+        mark = self.mark(partition)
         for offset in offsets:
             mark += offset == mark + 1
         self._put(partition, rows, mark)
@@ -52,9 +56,13 @@ class BatchTable(faust.Table[bytes, bytes]):
         return list(islice((row for row in rows if row[0] != Store.offset_key), limit))
 
     def apply_changelog_batch(self, batch: Iterable[EventT[Any]]) -> None:
+        self.restore(event.message for event in batch)
+
+    def restore(self, messages: Iterable[Any]) -> None:
+        """Take in changelog records, in order."""
         restored: defaultdict[int, dict[bytes, bytes | None]] = defaultdict(dict)
         marks = {}
-        for message in (event.message for event in batch):
+        for message in messages:
             partition, key, value = message.partition, message.key, message.value
             rows, marks[partition] = restored[partition], message.offset
             if not key or key == Store.offset_key:

@@ -71,6 +71,18 @@ def fold_order(order_id: str, parts: Iterable[OrderPart]) -> FluidOrder:
     )
 
 
+def unjoined(whole: FluidOrder, versions: Iterable[FluidOrder]) -> list[FluidOrder]:
+    """What to tell the join, if none of its versions had all the events and all the links.
+
+    It is one record for each event, so that none can be too large.
+    """
+    if not whole.cart_tokens or any(
+        (it.cart_tokens, it.events) == (whole.cart_tokens, whole.events) for it in versions
+    ):
+        return []
+    return [replace(whole, events=(event,)) for event in whole.events]
+
+
 def latest(events: Sequence[Inbound], field: str) -> Any:
     """The newest non-blank value of a field, from events that are oldest first."""
     for event in reversed(events):

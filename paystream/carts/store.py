@@ -5,11 +5,12 @@ cart after the stream table let it go, and a write from a stream worker that had
 partition are all harmless.
 """
 
+from collections import defaultdict
 from collections.abc import AsyncIterator, Awaitable, Callable, Collection, Iterable, Sequence
 from contextlib import asynccontextmanager
 from dataclasses import dataclass, field
 
-from paystream.carts.fold import fold_cart, fold_order, latest, references_in
+from paystream.carts.fold import fold_cart, fold_order, latest, references_in, unjoined
 from paystream.carts.plan import Progress, Rules, Status, entity_of, plan_cart, token_of
 from paystream.db.database import Session, as_json
 from paystream.effects.book import Book
@@ -41,6 +42,11 @@ _WRITE = f"""
     FROM json_to_recordset(%(changed)s) AS r({_RECORD})
     WHERE c.cart_token = r.token
 """
+_SELECT_ORDERS = """
+    SELECT fluid_order_id, fluid_order FROM fluid_orders
+    WHERE fluid_order_id = ANY(%(ids)s) ORDER BY fluid_order_id FOR UPDATE
+"""
+_SELECT_LINKS = "SELECT fluid_order_id, cart_token FROM carts WHERE fluid_order_id = ANY(%(ids)s)"
 _WRITE_ORDERS = """
     INSERT INTO fluid_orders (fluid_order_id, linked, fluid_order)
     SELECT r->>0, (r->>1)::boolean, decode(r->>2, 'base64')
@@ -147,30 +153,32 @@ async def load_carts(session: Session, tokens: Iterable[str], *, lock: bool) -> 
 
 
 async def keep_unlinked_orders(session: Session, orders: Iterable[FluidOrder]) -> None:
-    """Keep the orders that came without a cart token, so that an operator can see them wait."""
-    orders = [order for order in orders if order.events]
-    if not orders:
+    """Keep the orders that came without a cart token, so that an operator can see them wait.
+
+    The join can hold an order's events at one time and its link at another, because it forgets an
+    idle row, and a worker that has lost its partition can still write. Then it is told both.
+    """
+    versions: defaultdict[str, list[FluidOrder]] = defaultdict(list)
+    for order in orders:
+        versions[order.fluid_order_id].append(order)
+    if not versions:
         return
-    parts: dict[str, list[FluidOrder]] = {order.fluid_order_id: [] for order in orders}
-    stored = await session.rows(
-        "SELECT fluid_order FROM fluid_orders WHERE fluid_order_id = ANY(%(ids)s) FOR UPDATE",
-        ids=list(parts),
+    for row in await session.rows(_SELECT_ORDERS, ids=list(versions)):
+        versions[row["fluid_order_id"]].append(BUILT_IN.decode(FluidOrder, row["fluid_order"]))
+    kept = sorted(key for key, known in versions.items() if any(it.events for it in known))
+    if not kept:
+        return
+    links: defaultdict[str, list[FluidOrder]] = defaultdict(list)
+    unlinked = [key for key in kept if not all(it.cart_tokens for it in versions[key])]
+    for key, token in (row.values() for row in await session.rows(_SELECT_LINKS, ids=unlinked)):
+        links[key].append(FluidOrder(fluid_order_id=key, cart_tokens=(token,), updated_at=0))
+    merged = [fold_order(key, versions[key] + links[key]) for key in kept]
+    reminders = (it for whole in merged for it in unjoined(whole, versions[whole.fluid_order_id]))
+    await add_to_outbox(
+        session, (Publication(ORDER_LINKS, it.fluid_order_id, it) for it in reminders)
     )
-    # The join forgets an idle link. If it is missing one that a cart's row has, remind it.
-    links = [
-        FluidOrder(fluid_order_id=row["fluid_order_id"], cart_tokens=(row["token"],), updated_at=0)
-        for row in await session.rows(
-            """SELECT fluid_order_id, cart_token AS token FROM carts
-               WHERE fluid_order_id = ANY(%(ids)s)""",
-            ids=[order.fluid_order_id for order in orders if not order.cart_tokens],
-        )
-    ]
-    await add_to_outbox(session, (Publication(ORDER_LINKS, it.fluid_order_id, it) for it in links))
-    for order in (*orders, *(BUILT_IN.decode(FluidOrder, row["fluid_order"]) for row in stored)):
-        parts[order.fluid_order_id].append(order)
-    merged = [fold_order(order_id, parts[order_id]) for order_id in sorted(parts)]
     rows = [(o.fluid_order_id, bool(o.cart_tokens), BUILT_IN.encode(o)) for o in merged]
-    await session.rows(_WRITE_ORDERS, orders=as_json(rows))
+    await session.write(_WRITE_ORDERS, orders=as_json(rows))
 
 
 async def _merged(

@@ -7,9 +7,14 @@ import pytest
 
 from ops.sandbox.server import Fault
 from ops.sandbox.webhooks import card, card_line, checkout, line, p2m, synced
+from paystream.carts.fold import fold_order
 from paystream.dead_letters import operator as dead_letters
 from paystream.effects.model import Refused
 from paystream.errors import OperatorError
+from paystream.kafka.record import Record
+from schemas.events import FluidOrder
+from schemas.topics import FLUID_ORDERS
+from tests.support.events import event
 from tests.support.rig import DECISION, until
 
 ORDER = synced("c", 700100)
@@ -237,3 +242,27 @@ async def test_two_carts_with_one_order_and_line_get_one_save_and_a_review(rig):
     await rig.settle(ORDER, p2m("c", line("A")), synced("twin", 700100), p2m("twin", line("A")))
     [review] = await rig.reviews()
     assert (rig.saved, review["entity"]) == (["A"], "cart:twin")
+
+
+@pytest.mark.parametrize(
+    ("seen", "reminders"),
+    [
+        ("events link link events whole", 1),
+        ("link cart events events whole", 1),
+        ("events whole link events", 0),
+        ("link cart link whole", 0),
+        ("events events", 0),
+    ],
+)
+async def test_the_join_is_told_once_of_an_order_whose_halves_it_never_held_together(
+    rig, seen, reminders
+):
+    rows = {"events": fold_order("F", [event(synced(None, 700100, id="F"))])}
+    rows["link"] = FluidOrder(fluid_order_id="F", cart_tokens=("c",), updated_at=0)
+    rows["whole"] = whole = fold_order("F", rows.values())
+    for offset, name in enumerate(seen.split()):
+        if name == "cart":
+            await rig.receive(checkout("c", "F"))
+        else:
+            await rig.consume(Record(FLUID_ORDERS, 0, offset, 0, b"F", b""), rows[name])
+    assert await rig.outbox("fluid.order-links") == [whole] * reminders

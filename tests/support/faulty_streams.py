@@ -32,6 +32,11 @@ def lost_leader():
     SourceFetcher.fetch = once
 
 
+def overtaken_recovery():
+    """As if all that the changelogs hold had been written after Faust looked for their ends."""
+    Recovery.need_recovery = lambda _: False
+
+
 def ended_loop():
     async def cancelled(*_):
         role._STALL_SECONDS = 0
@@ -42,6 +47,7 @@ def ended_loop():
 
 if __name__ == "__main__":
     from aiokafka.errors import NodeNotReadyError
+    from faust.tables.recovery import Recovery
 
     from ops.cli import main
     from paystream.errors import UnavailableError

@@ -190,6 +190,18 @@ def test_writes_of_a_partitions_other_owner_are_neither_skipped_nor_undone(own):
     eventually(lambda: any(it.bydesign_order_ids for it in events(own, MOOLA_CARTS, token)), 30)
 
 
+def test_writes_that_came_after_the_recovery_are_read_before_any_record(own):
+    """A worker was frozen while it recovered, and another wrote and committed meanwhile."""
+    own.start("ingress", "streams")
+    token, order = new_cart()
+    own.send(synced(None, order, id="F"))
+    caught_up(own, "streams")
+    own.roles["streams"].stop()
+    own.send(checkout(token, "F"))
+    own.add("streams", "thawed", faulty("overtaken-recovery"))
+    eventually(lambda: any(it.bydesign_order_ids for it in events(own, MOOLA_CARTS, token)), 30)
+
+
 def test_a_worker_stays_in_its_group_beyond_the_poll_interval(own):
     """Faust's consumer fetches no source record, and one that is never polled leaves."""
     own.add("streams", command=faulty("short-poll-interval")).wait_ready()
