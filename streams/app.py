@@ -82,6 +82,7 @@ def create_app(
     joiner = Joiner(tables, publisher, settings.paystream_cart_retention_seconds)
     batches = app.channel()
     app.agent(batches, name="join")(joiner.agent)
+    app.tables.recovery.need_recovery = lambda: False  # the consumer restores the tables
     for topic in JOIN_SOURCES:
         app.topics.add(channel_of(topic))
 

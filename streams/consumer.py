@@ -1,8 +1,8 @@
 """Faust's Kafka consumer, changed to hand its agent whole batches and to commit only behind it.
 
 Faust acknowledges an event that raised, skips one that fails to decode, commits after a flush
-that gives up, and can commit past a gap. It also spends four tasks on every record. So only
-changelog records, which restore the tables, take its path. Source records take this one:
+that gives up, and can commit past a gap. It also spends four tasks on every record. So records
+take this path instead:
 
 1. Fetch, and release what is aligned in time.
 2. Hand it to the agent. Ten times a second, ask for a checkpoint, and wait until it is durable.
@@ -65,6 +65,7 @@ class BatchConsumer(driver.Consumer):
         self._fetcher = SourceFetcher(self.app)
         self._aligner = Aligner()
         self._must_rewind = False
+        self._is_restored = False
         self._handled: dict[Place, int] = {}
         self._checkpointed_at = 0.0
         self._durable: dict[TopicPartition, int] = {}
@@ -74,6 +75,10 @@ class BatchConsumer(driver.Consumer):
     @property
     def is_steady(self) -> bool:
         """The partitions are settled and their tables restored."""
+        return self._is_settled and (self._is_restored or not self._assigned)
+
+    @property
+    def _is_settled(self) -> bool:
         return self._assigned is not None and not self.app.rebalancing
 
     async def drain(self) -> None:
@@ -91,7 +96,7 @@ class BatchConsumer(driver.Consumer):
     async def on_partitions_assigned(self, assigned: set[TP], generation_id: int = 0) -> None:
         self.progressed_at = time.monotonic()
         self.app.rebalancing = True  # the end of an overtaken recovery may have cleared it
-        self._must_rewind = True
+        self._must_rewind, self._is_restored = True, False
         self._assigned = {
             TopicPartition(*tp): (self.sources[tp.topic], tp.partition)
             for tp in assigned
@@ -104,28 +109,19 @@ class BatchConsumer(driver.Consumer):
         await self._fetcher.stop()
 
     def verify_event_path(self, now: float, tp: TP) -> None:
-        """Faust's check for stuck streams watches the path that source records no longer take."""
+        """Faust's check for stuck streams watches the path that our records do not take."""
 
     def _new_consumer_thread(self) -> _ConsumerThread:
         return _ConsumerThread(self, loop=self.loop, beacon=self.beacon)
 
     async def _wait_next_records(self, timeout: float) -> tuple[Any, Any]:
         while not (self.should_stop or self.app.should_stop):
-            if self.is_steady:
+            if self._is_settled:
                 self.progressed_at = time.monotonic()
                 await self._turn(self._assigned or {})
-            elif changelogs := self._changelogs_to_restore():
-                records = await self._getmany(changelogs, 0.1)
-                if records:
-                    self.progressed_at = time.monotonic()
-                    return records, changelogs
             else:
                 await asyncio.sleep(0.02)
         return None, None
-
-    def _changelogs_to_restore(self) -> set[TP]:
-        active = self._get_active_partitions() if self.flow_active else set()
-        return {tp for tp in active if self._is_changelog_tp(tp)}
 
     async def _turn(self, assigned: dict[TopicPartition, Place]) -> None:
         try:
@@ -139,7 +135,7 @@ class BatchConsumer(driver.Consumer):
                 self._handled.clear()
                 self.forget()
                 offsets = await self._in_thread(self._hand_over, list(assigned))
-                if not await self._top_up_tables(assigned):
+                if not await self._restore_tables(assigned):
                     self._must_rewind = True
                     return
                 await _bounded(self._fetcher.start_at, offsets)
@@ -159,12 +155,13 @@ class BatchConsumer(driver.Consumer):
             await asyncio.sleep(0.5)
 
     def _still_has(self, assigned: dict[TopicPartition, Place]) -> bool:
-        return self._assigned is assigned and self.is_steady
+        return self._assigned is assigned and self._is_settled
 
-    async def _top_up_tables(self, assigned: dict[TopicPartition, Place]) -> bool:
+    async def _restore_tables(self, assigned: dict[TopicPartition, Place]) -> bool:
         """Take in every write behind the committed offsets, which must have been read first.
 
-        Another worker may have written and committed since Faust's recovery looked for the end.
+        Faust's recovery is off: it reads the offsets last, when another worker may have moved them,
+        and it can drop changelog records that it has queued.
         """
         tables = {it.changelog_topic.get_topic_name(): it for it in self.app.tables.values()}
         if not self._still_has(assigned):
@@ -177,13 +174,15 @@ class BatchConsumer(driver.Consumer):
         await _bounded(self._fetcher.start_at, starts)
         ends = await _bounded(self._fetcher.ends)
         while unread := await _bounded(self._fetcher.short_of, ends):
+            await self._stay_in_the_group(list(assigned))
             fetched = await _bounded(self._fetcher.fetch, unread)
             if not self._still_has(assigned):
                 return False
             for tp, messages in fetched.items():
-                tables[tp.topic].restore(messages)
+                tables[tp.topic].restore(tp.partition, messages)
                 self.progressed_at = time.monotonic()
-        return True
+        self._is_restored = self._still_has(assigned)
+        return self._is_restored
 
     async def _process(self, records: list[Record], assigned: dict[TopicPartition, Place]) -> None:
         checkpoint = time.monotonic() - self._checkpointed_at > _CHECKPOINT_SECONDS

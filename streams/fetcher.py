@@ -1,4 +1,4 @@
-"""Fetches the source records, on the join's own loop and outside the consumer group.
+"""Fetches source and changelog records, on the join's own loop and outside the consumer group.
 
 Faust's consumer has a thread to itself, and crossing to it cost more than the fetch and the fold.
 """

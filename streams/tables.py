@@ -1,17 +1,15 @@
 """Faust tables on RocksDB, read and written by partition and in batches.
 
-Faust assigns their partitions and restores them from their changelogs. Its own writes go to
-RocksDB first and to Kafka unwatched, so the agent writes both itself, in the other order.
+Faust assigns their partitions and opens their stores. Its own writes go to RocksDB first and to
+Kafka unwatched, so the agent writes both itself, in the other order.
 """
 
-from collections import defaultdict
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from itertools import islice
 from typing import Any
 
 import faust
 from faust.stores.rocksdb import Store
-from faust.types import EventT
 from rocksdict import WriteBatch
 
 # Faust's defaults allow each partition 2 GB of cache and 192 MB of write buffers.
@@ -55,24 +53,16 @@ class BatchTable(faust.Table[bytes, bytes]):
         rows = self._database(partition).items(from_key=after + b"\0")
         return list(islice((row for row in rows if row[0] != Store.offset_key), limit))
 
-    def apply_changelog_batch(self, batch: Iterable[EventT[Any]]) -> None:
-        self.restore(event.message for event in batch)
-
-    def restore(self, messages: Iterable[Any]) -> None:
-        """Take in changelog records, in order."""
-        restored: defaultdict[int, dict[bytes, bytes | None]] = defaultdict(dict)
-        marks = {}
-        for message in messages:
-            partition, key, value = message.partition, message.key, message.value
-            rows, marks[partition] = restored[partition], message.offset
+    def restore(self, partition: int, messages: Sequence[Any]) -> None:
+        """Take in the changelog records that follow the mark."""
+        rows: dict[bytes, bytes | None] = {}
+        for key, value in ((message.key, message.value) for message in messages):
             if not key or key == Store.offset_key:
                 continue  # a foreign record
-            if self.merge and value:
-                stored = rows[key] if key in rows else self.read(partition, key)
-                value = self.merge(stored, value) if stored else value
-            rows[key] = value
-        for partition, rows in restored.items():
-            self._put(partition, rows, marks[partition])
+            stored = rows[key] if key in rows else self.merge and self.read(partition, key)
+            rows[key] = self.merge(stored, value) if self.merge and stored and value else value
+        if messages:
+            self._put(partition, rows, messages[-1].offset)
 
     def _put(self, partition: int, rows: Mapping[bytes, bytes | None], mark: int) -> None:
         batch = WriteBatch(raw_mode=True)

@@ -71,14 +71,13 @@ def fold_order(order_id: str, parts: Iterable[OrderPart]) -> FluidOrder:
     )
 
 
-def unjoined(whole: FluidOrder, versions: Iterable[FluidOrder]) -> list[FluidOrder]:
-    """What to tell the join, if none of its versions had all the events and all the links.
+def unjoined(whole: FluidOrder, versions: Sequence[FluidOrder]) -> list[FluidOrder]:
+    """What to tell the join, if its newest version has no link, or if none of them was whole.
 
     It is one record for each event, so that none can be too large.
     """
-    if not whole.cart_tokens or any(
-        (it.cart_tokens, it.events) == (whole.cart_tokens, whole.events) for it in versions
-    ):
+    was_whole = (whole.cart_tokens, whole.events) in ((v.cart_tokens, v.events) for v in versions)
+    if not whole.cart_tokens or (was_whole and versions[-1].cart_tokens):
         return []
     return [replace(whole, events=(event,)) for event in whole.events]
 

@@ -47,12 +47,14 @@ _SELECT_ORDERS = """
     WHERE fluid_order_id = ANY(%(ids)s) ORDER BY fluid_order_id FOR UPDATE
 """
 _SELECT_LINKS = "SELECT fluid_order_id, cart_token FROM carts WHERE fluid_order_id = ANY(%(ids)s)"
+# As with carts, two transactions that insert the same order collide.
 _WRITE_ORDERS = """
-    INSERT INTO fluid_orders (fluid_order_id, linked, fluid_order)
-    SELECT r->>0, (r->>1)::boolean, decode(r->>2, 'base64')
-    FROM jsonb_array_elements(%(orders)s) AS r
-    ON CONFLICT (fluid_order_id) DO UPDATE
-    SET linked = excluded.linked, fluid_order = excluded.fluid_order
+    WITH new AS (
+        INSERT INTO fluid_orders (fluid_order_id, linked, fluid_order)
+        SELECT r->>0, (r->>1)::boolean, decode(r->>2, 'base64')
+        FROM jsonb_array_elements(%(new)s) AS r)
+    UPDATE fluid_orders SET linked = (r->>1)::boolean, fluid_order = decode(r->>2, 'base64')
+    FROM jsonb_array_elements(%(changed)s) AS r WHERE fluid_order_id = r->>0
 """
 
 
@@ -163,8 +165,10 @@ async def keep_unlinked_orders(session: Session, orders: Iterable[FluidOrder]) -
         versions[order.fluid_order_id].append(order)
     if not versions:
         return
-    for row in await session.rows(_SELECT_ORDERS, ids=list(versions)):
-        versions[row["fluid_order_id"]].append(BUILT_IN.decode(FluidOrder, row["fluid_order"]))
+    found = await session.rows(_SELECT_ORDERS, ids=list(versions))
+    stored = {row["fluid_order_id"]: row["fluid_order"] for row in found}
+    for key, value in stored.items():
+        versions[key].insert(0, BUILT_IN.decode(FluidOrder, value))
     kept = sorted(key for key, known in versions.items() if any(it.events for it in known))
     if not kept:
         return
@@ -178,7 +182,8 @@ async def keep_unlinked_orders(session: Session, orders: Iterable[FluidOrder]) -
         session, (Publication(ORDER_LINKS, it.fluid_order_id, it) for it in reminders)
     )
     rows = [(o.fluid_order_id, bool(o.cart_tokens), BUILT_IN.encode(o)) for o in merged]
-    await session.write(_WRITE_ORDERS, orders=as_json(rows))
+    new, changed = [r for r in rows if r[0] not in stored], [r for r in rows if r[0] in stored]
+    await session.write(_WRITE_ORDERS, new=as_json(new), changed=as_json(changed))
 
 
 async def _merged(

@@ -247,16 +247,15 @@ async def test_two_carts_with_one_order_and_line_get_one_save_and_a_review(rig):
 @pytest.mark.parametrize(
     ("seen", "reminders"),
     [
-        ("events link link events whole", 1),
-        ("link cart events events whole", 1),
-        ("events whole link events", 0),
+        ("events link link whole", 1),
+        ("link cart events whole", 1),
+        ("whole events whole", 1),
+        ("events whole link", 0),
         ("link cart link whole", 0),
         ("events events", 0),
     ],
 )
-async def test_the_join_is_told_once_of_an_order_whose_halves_it_never_held_together(
-    rig, seen, reminders
-):
+async def test_the_join_is_told_of_an_order_of_which_it_holds_only_half(rig, seen, reminders):
     rows = {"events": fold_order("F", [event(synced(None, 700100, id="F"))])}
     rows["link"] = FluidOrder(fluid_order_id="F", cart_tokens=("c",), updated_at=0)
     rows["whole"] = whole = fold_order("F", rows.values())

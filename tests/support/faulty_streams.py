@@ -1,6 +1,7 @@
 """A stream worker with one fault that a shared broker cannot be made to cause."""
 
 import asyncio
+import signal
 import sys
 
 
@@ -32,9 +33,15 @@ def lost_leader():
     SourceFetcher.fetch = once
 
 
-def overtaken_recovery():
-    """As if all that the changelogs hold had been written after Faust looked for their ends."""
-    Recovery.need_recovery = lambda _: False
+def frozen_with_its_assignment():
+    hand_over = BatchConsumer._hand_over
+
+    async def once(self, partitions):
+        BatchConsumer._hand_over = hand_over
+        signal.raise_signal(signal.SIGSTOP)
+        return await hand_over(self, partitions)
+
+    BatchConsumer._hand_over = once
 
 
 def ended_loop():
@@ -47,11 +54,11 @@ def ended_loop():
 
 if __name__ == "__main__":
     from aiokafka.errors import NodeNotReadyError
-    from faust.tables.recovery import Recovery
 
     from ops.cli import main
     from paystream.errors import UnavailableError
     from streams import app, role
+    from streams.consumer import BatchConsumer
     from streams.fetcher import SourceFetcher
 
     globals()[sys.argv.pop(1).replace("-", "_")]()

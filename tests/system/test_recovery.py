@@ -2,11 +2,13 @@
 
 import random
 import shutil
+import signal
 import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 
 import httpx
+import psutil
 import psycopg
 from confluent_kafka import ConsumerGroupTopicPartitions, TopicPartition
 from confluent_kafka.admin import AdminClient, NewPartitions
@@ -190,16 +192,19 @@ def test_writes_of_a_partitions_other_owner_are_neither_skipped_nor_undone(own):
     eventually(lambda: any(it.bydesign_order_ids for it in events(own, MOOLA_CARTS, token)), 30)
 
 
-def test_writes_that_came_after_the_recovery_are_read_before_any_record(own):
-    """A worker was frozen while it recovered, and another wrote and committed meanwhile."""
-    own.start("ingress", "streams")
-    token, order = new_cart()
-    own.send(synced(None, order, id="F"))
-    caught_up(own, "streams")
-    own.roles["streams"].stop()
-    own.send(checkout(token, "F"))
-    own.add("streams", "thawed", faulty("overtaken-recovery"))
-    eventually(lambda: any(it.bydesign_order_ids for it in events(own, MOOLA_CARTS, token)), 30)
+def test_a_worker_frozen_in_a_rebalance_learns_what_its_successor_wrote(own):
+    frozen = own.add("streams", "frozen", faulty("frozen-with-its-assignment"))
+    try:
+        eventually(lambda: psutil.Process(frozen.pid).status() == psutil.STATUS_STOPPED)
+        own.start("ingress", "streams")
+        token, order = new_cart()
+        own.send(synced(None, order, id="F"))
+        caught_up(own, "streams")
+        own.roles["streams"].stop()
+        own.send(checkout(token, "F"))
+    finally:
+        frozen.send(signal.SIGCONT)
+    eventually(lambda: any(it.bydesign_order_ids for it in events(own, MOOLA_CARTS, token)))
 
 
 def test_a_worker_stays_in_its_group_beyond_the_poll_interval(own):
