@@ -10,13 +10,14 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
-from confluent_kafka import Producer
+from confluent_kafka import KafkaError, Message, Producer
 
 from ops.local.deployment import Deployment
 from ops.local.process import Child
 from ops.local.roles import COMMAND, child_environment
 from ops.sandbox.server import Fault
 from paystream.kafka.config import client_config, topic_name
+from paystream.kafka.publisher import written_at
 from paystream.settings import load_settings
 from schemas.topics import READERS, TOPICS
 
@@ -130,8 +131,8 @@ def _poison(world: World) -> Steps:
     settings = load_settings(world.running.settings)
     producer = Producer(client_config(settings) | {"enable.idempotence": True, "log_level": 0})
 
-    def delivered(name: str, error: object, _message: object) -> None:
-        if error is None:
+    def delivered(name: str, error: KafkaError | None, message: Message) -> None:
+        if written_at(error, message) is not None:
             world.poisoned.add(name)
 
     for topic in TOPICS.values():

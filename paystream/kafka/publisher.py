@@ -133,6 +133,16 @@ class Publisher:
         return new_client(Producer, config)
 
 
+def written_at(error: KafkaError | None, message: Message) -> int | None:
+    """The offset that a delivery report proves. Success without one proves nothing.
+
+    librdkafka reports a refused batch as delivered once a later one is taken, trusting the broker
+    to notice a gap. But a broker takes any sequence number from a producer that is new to it.
+    """
+    offset = None if error is not None else message.offset()
+    return offset if offset is not None and offset >= 0 else None
+
+
 class _Receipt:
     __slots__ = ("_offsets", "_pending", "future")
 
@@ -142,10 +152,11 @@ class _Receipt:
         self._pending = count
 
     def delivered(self, index: int, error: KafkaError | None, message: Message) -> None:
-        if error is not None:
-            self.fail(error.name())
+        offset = written_at(error, message)
+        if offset is None:
+            self.fail(error.name() if error is not None else "no offset was given")
             return
-        self._offsets[index] = message.offset() or 0
+        self._offsets[index] = offset
         self._pending -= 1
         if not self._pending and not self.future.done():
             self.future.set_result(self._offsets)
