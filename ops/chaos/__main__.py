@@ -5,7 +5,7 @@ import shutil
 from collections.abc import Callable
 from pathlib import Path
 from tempfile import mkdtemp
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -22,6 +22,7 @@ from paystream.logs import configure_logs
 
 _FULL = ("listing-on", "listing-off", "starting", "broken-key-check", "broken-delivery-wait")
 _MUST_REPORT = {"key-check": "repeated", "delivery-wait": "lost"}
+_TOTALS = ("carts", "faults", *DAMAGE, "unknown")
 
 
 def _workloads(carts: int, seed: int) -> list[Workload]:
@@ -70,6 +71,14 @@ def _plan(name: str, seed: int) -> Plan:
     return plans[name]()
 
 
+def _write_report(
+    output: Path, honest: list[dict[str, Any]], sabotaged: list[dict[str, Any]]
+) -> None:
+    totals = {key: sum(result[key] for result in honest) for key in _TOTALS}
+    output.parent.mkdir(parents=True, exist_ok=True)
+    output.write_text(json.dumps(totals | {"runs": honest, "sabotaged": sabotaged}, indent=2))
+
+
 def main(
     runs: Annotated[list[str] | None, typer.Argument(help=f"short, or any of {_FULL}.")] = None,
     seed: int = 1,
@@ -87,14 +96,15 @@ def main(
         else:
             result["passed"] = not any(result[key] for key in DAMAGE)
             honest.append(result)
-        shutil.rmtree(folder) if result["passed"] else notes.print(f"Failed. See {folder}")
+        _write_report(output, honest, sabotaged)
+        if result["passed"]:
+            shutil.rmtree(folder)
+        else:
+            damage = ", ".join(f"{result[key]} {key}" for key in DAMAGE)
+            notes.print(f"Failed: {damage}. See {output} and {folder}")
 
-    keys = ("carts", "faults", *DAMAGE, "unknown")
-    report = {key: sum(result[key] for result in honest) for key in keys}
-    output.parent.mkdir(parents=True, exist_ok=True)
-    output.write_text(json.dumps(report | {"runs": honest, "sabotaged": sabotaged}, indent=2))
     heading("A sabotaged run passes if its damage is reported")
-    print_table([*honest, *sabotaged], ("name", *keys, "settled_by_lookup", "seconds", "passed"))
+    print_table([*honest, *sabotaged], ("name", *_TOTALS, "settled_by_lookup", "seconds", "passed"))
     raise typer.Exit(0 if all(result["passed"] for result in (*honest, *sabotaged)) else 1)
 
 

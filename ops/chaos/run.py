@@ -40,7 +40,6 @@ _SETTINGS = {
     "VENDING_POLL_SECONDS": "3",
     "KAFKA_SESSION_TIMEOUT_SECONDS": "6",
 }
-_REST_SECONDS = 600
 # A page whose address was lost on the way to its user is polled for days, as is an unpaid order.
 _IS_BUSY = """SELECT EXISTS (SELECT FROM effects WHERE due_at IS NOT NULL AND kind <> 'sweep'
                                                AND (kind <> 'verify' OR flow = 'orders'))
@@ -84,6 +83,11 @@ class Plan:
     listing: bool = True
     sabotage: tuple[str, str] | None = None
     """A role, and the safeguard to break in it."""
+
+    @property
+    def deadline_seconds(self) -> float:
+        """A slow machine takes several times as long as planned to send a full run's traffic."""
+        return self.seconds + (1800 if self.is_full else 600)
 
 
 def run(plan: Plan, folder: Path) -> dict[str, Any]:
@@ -206,7 +210,7 @@ class _Run:
         """Meanwhile restart what exits by itself, as a production supervisor would."""
         world = self.world
         while not is_done():
-            if time.monotonic() - self.began > self.plan.seconds + _REST_SECONDS:
+            if time.monotonic() - self.began > self.plan.deadline_seconds:
                 raise TimeoutError("the pipeline did not come to rest")
             for child in (*self.running.roles.values(), *world.brokers, world.postgres):
                 if not child.is_running and child not in world.held:
