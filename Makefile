@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: install demo test chaos bench lint format pins
+.PHONY: install demo test chaos simulate bench lint format pins
 
 install: .venv/installed
 
@@ -21,6 +21,10 @@ test: install
 # ARGS picks runs or measurements, as in `make chaos ARGS=short`.
 chaos: install
 	$(BIN)/python -m ops.chaos $(ARGS)
+
+# 100,000 payments, unless ARGS says otherwise, as in `ARGS="--payments 500 --flow vending"`.
+simulate: install
+	$(BIN)/python -m ops.simulate $(ARGS)
 
 bench: install
 	$(BIN)/python -m ops.bench $(ARGS)

@@ -1,0 +1,1 @@
+"""A seeded simulator: the real pipeline against hostile providers, on a virtual clock."""

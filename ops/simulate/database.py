@@ -1,0 +1,119 @@
+"""Real PostgreSQL on the virtual clock.
+
+A statement blocks instead of yielding to the event loop, so the order of tasks never depends on how
+fast the server is. The product's own sessions, pipelines and transactions run unchanged above that.
+"""
+
+from collections.abc import AsyncIterator, Iterator, Mapping
+from contextlib import asynccontextmanager, contextmanager
+from typing import Any
+
+import psycopg
+from psycopg import pq, waiting
+
+from ops.local.infra import isolated
+from ops.simulate.clock import START, TICK, Clock
+from ops.simulate.deaths import take_step
+from paystream.db.database import BY_KEY_PLANS, Database, Session, translated_errors
+from paystream.db.migrate import migrate_tables
+from paystream.db.pipeline import Pipeline
+from paystream.settings import Settings, load_settings
+
+# Ahead of pg_catalog on the search path, and made before the tables so that defaults bind to it.
+_NOW = f"""
+    CREATE FUNCTION now() RETURNS timestamptz LANGUAGE sql STABLE AS $$
+        SELECT coalesce(current_setting('simulated.now', true), '{START}')::timestamptz $$
+"""
+# The grid of `clock.wake_tick`, for effects: a runner may be late, but each by its own measure.
+_WAKE_ON_THE_GRID = f"""
+    CREATE FUNCTION wake_on_the_grid() RETURNS trigger LANGUAGE plpgsql AS $$
+    DECLARE
+        ticks float8 := ceil(date_part('epoch', NEW.due_at - now()) / {TICK});
+        grid float8 := {TICK} * 2 ^ greatest(floor(ln(ticks + 0.5) / ln(2)) - 1, 0);
+        due float8 := date_part('epoch', NEW.due_at - '{START}'::timestamptz) - 0.00001;
+    BEGIN
+        NEW.due_at := '{START}'::timestamptz + make_interval(secs => ceil(due / grid) * grid);
+        RETURN NEW;
+    END $$;
+    CREATE TRIGGER wake_on_the_grid BEFORE INSERT OR UPDATE OF due_at ON effects
+        FOR EACH ROW WHEN (NEW.due_at > now()) EXECUTE FUNCTION wake_on_the_grid()
+"""
+_TABLES = "SELECT tablename FROM pg_tables WHERE schemaname = current_schema() ORDER BY 1"
+_SESSION = f"""
+    SET timezone = 'UTC'; SET jit = off; SET synchronous_commit = off; SET lock_timeout = '5s';
+    {BY_KEY_PLANS}
+"""
+
+
+class Schema:
+    """A throwaway set of tables, which one worker uses for one history after another."""
+
+    def __init__(self, url: str, admin: psycopg.Connection[Any]) -> None:
+        self.url = url
+        self._admin = admin
+        admin.execute(_NOW)
+        migrate_tables(load_settings({"DATABASE_URL": url}))
+        admin.execute(_WAKE_ON_THE_GRID)
+        self._tables = [name for (name,) in admin.execute(_TABLES)]
+        self._seeded = [t for t in self._tables if admin.execute(f"SELECT FROM {t}").rowcount]
+        for table in self._seeded:
+            admin.execute(f"CREATE TEMPORARY TABLE first_{table} AS TABLE {table}")
+        for table in self._tables:  # statistics that came at any moment would change the plans
+            admin.execute(f"ALTER TABLE {table} SET (autovacuum_enabled = off)")
+        # The ledger refuses to be emptied, by triggers that a replica's session skips.
+        admin.execute("SET session_replication_role = replica")
+
+    def empty(self) -> None:
+        self._admin.execute(f"TRUNCATE {', '.join(self._tables)} RESTART IDENTITY")
+        for table in self._seeded:
+            self._admin.execute(f"INSERT INTO {table} TABLE first_{table}")
+
+
+@contextmanager
+def scratch_schema(server: Mapping[str, str]) -> Iterator[Schema]:
+    with isolated(server, prefix="") as scratch:
+        url = scratch["DATABASE_URL"] + "%2Cpg_catalog"
+        with psycopg.connect(url, autocommit=True) as admin:
+            yield Schema(url, admin)
+
+
+class _BlockingConnection(psycopg.AsyncConnection[Any]):
+    async def wait(self, gen: Any, interval: float = 1.0, timeout: float | None = None) -> Any:
+        return waiting.wait(gen, self.pgconn.socket, interval=interval)
+
+
+class SimulatedDatabase(Database):
+    def __init__(self, settings: Settings, clock: Clock) -> None:
+        super().__init__(settings)
+        self._address = settings.text("DATABASE_URL").encode()
+        self._clock = clock
+        self._idle: list[Pipeline] = []
+        self.sessions = 0
+        """So far. While it stands still, so does the data."""
+
+    @asynccontextmanager
+    async def session(self) -> AsyncIterator[Session]:
+        take_step()
+        self.sessions += 1
+        self._clock.stir()
+        with translated_errors():
+            pipeline = self._idle.pop() if self._idle else await self._connect()
+            pipeline.connection.pgconn.exec_(f"SET simulated.now = '{self._clock.now}'".encode())
+            try:
+                yield Session(pipeline.connection, pipeline)
+            finally:
+                if pipeline.is_at_rest:
+                    self._idle.append(pipeline)
+                else:
+                    pipeline.close()
+
+    async def close(self) -> None:
+        while self._idle:
+            self._idle.pop().close()
+
+    async def _connect(self) -> Pipeline:
+        connection = _BlockingConnection(pq.PGconn.connect(self._address))
+        connection.pgconn.nonblocking = 1
+        await connection.set_autocommit(True)
+        await connection.execute(_SESSION)
+        return Pipeline(connection)

@@ -1,0 +1,1 @@
+"""Each provider, with its own true ledger. None of them imports the product."""

@@ -1,0 +1,78 @@
+"""The network between the real HTTP client and the models. It opens no socket."""
+
+import asyncio
+from collections.abc import Iterable
+
+import aiohttp
+import httpx
+
+from ops.simulate.deaths import take_step
+from ops.simulate.model import Model
+from ops.simulate.purchase import CRASH, Purchase, Stage, current
+from ops.simulate.wire import Request, Response
+
+_PAGE = b"<html><body><h1>The proxy is sorry</h1></body></html>"
+_TURNED_AWAY = (
+    Response(503, _PAGE),
+    Response(429, _PAGE, {"retry-after": "20"}),
+    Response(502, _PAGE),
+    Response(404, _PAGE),
+)
+_GARBLED = (Response(502, _PAGE), Response(504, _PAGE), Response(500), Response(200, _PAGE))
+
+
+class Network:
+    """Takes the place of the client's transport, so the client itself reads each failure."""
+
+    def __init__(self, stage: Stage, models: Iterable[Model]) -> None:
+        self._stage = stage
+        self._models = {model.host: model for model in models}
+
+    async def handle_async_request(self, sent: httpx.Request) -> httpx.Response:
+        take_step()
+        url, purchase = sent.url, current.get(self._stage.nobody)
+        model = self._models.get(url.host)
+        if model is None:
+            purchase.fail(CRASH, f"a call to {url.host}, which has no model")
+            raise aiohttp.ConnectionTimeoutError
+        request = Request(sent.method, url.path, dict(url.params), dict(sent.headers), sent.content)
+        if model.is_shared(request):
+            response = _answer(model, request, self._stage.nobody)
+        else:
+            response = await _carry(model, request, purchase)
+        return httpx.Response(response.status, headers=response.headers, content=response.body)
+
+    async def aclose(self) -> None:
+        pass
+
+
+async def _carry(model: Model, request: Request, purchase: Purchase) -> Response:
+    name = model.host.partition(".")[0]
+    if purchase.fault(f"{name}: unreachable", 0.02):
+        raise aiohttp.ConnectionTimeoutError
+    if purchase.fault(f"{name}: turned away by a proxy", 0.03):
+        return purchase.pick("refusal", _TURNED_AWAY)
+    if purchase.fault(f"{name}: request lost", 0.03):
+        raise aiohttp.ServerDisconnectedError
+    if purchase.quirk(f"{name}: slow to act", 0.03):
+        await purchase.sleep(2)
+    response = _answer(model, request, purchase)
+    if response.status == 0 or purchase.fault(f"{name}: reply lost", 0.05):
+        raise aiohttp.ServerDisconnectedError
+    if purchase.fault(f"{name}: reply garbled by a proxy", 0.02):
+        return purchase.pick("garbling", _GARBLED)
+    if purchase.fault(f"{name}: never replies", 0.01):
+        await asyncio.Event().wait()
+    if purchase.quirk(f"{name}: slow to reply", 0.03):
+        await purchase.sleep(2)
+    return response
+
+
+def _answer(model: Model, request: Request, purchase: Purchase) -> Response:
+    try:
+        response = model.answer(request, purchase)
+    except Exception as error:  # the runner would take it for a handler's, and go on
+        purchase.crashed(f"the model of {model.host}", error)
+        return Response(500)
+    purchase.note(f"call {request.method} {model.host}{request.path} -> {response.status}")
+    return response
