@@ -15,7 +15,7 @@ from paystream.checkout.callback import read_callback
 from paystream.checkout.flow import CHECKOUT
 from paystream.checkout.requests import cancel_url
 from paystream.checkout.start import CheckoutStarter
-from paystream.checkout.store import look_at
+from paystream.checkout.store import ask_about_a_stray, look_at
 from paystream.checkout.wiring import CHECKOUT_CLIENTS
 from paystream.errors import PaystreamError, RefusedError, SignatureError, UnusableError, describe
 from paystream.logs import log
@@ -70,15 +70,17 @@ async def get_redirect_url(request: Request, services: AppServices) -> Redirect:
 async def buyer_returns(
     cart_token: str, account: str, request: Request, services: AppServices
 ) -> Response:
-    """Anyone can type this address, so it only reads. Moola's webhook makes the order."""
+    """Anyone can type this address, so it moves nothing. Moola's webhook makes the order."""
     # Moola sometimes glues the status to the path with an ampersand.
     said = form_fields(account.partition("&")[2].encode()) | dict(request.query_params)
     if said.get("status", "").upper() != "SUCCESS":
         back = cancel_url(services.settings.text("FLUID_CHECKOUT_URL"), cart_token)
         return RedirectResponse(back, 302, _UNCACHED)
     try:
-        async with services.database.session() as session:
+        async with services.database.transaction() as session:
             found = await look_at(session, cart_token)
+            if found is None and await ask_about_a_stray(session, cart_token):
+                return _page("under_review", 200)
     except PaystreamError:
         return _page("unpaid", 503)
     if found is None:

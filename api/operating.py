@@ -125,7 +125,7 @@ async def get_timeline(reference: Reference, services: AppServices) -> Response:
 async def get_decisions(
     services: AppServices, kind: Name | None = None, after: After = None, limit: Limit = 100
 ) -> Response:
-    """What needs a person, oldest first. The kinds are unknown, review, held and letter."""
+    """What needs a person, oldest first. Kinds: unknown, review, held, letter and stalled."""
     async with services.database.session() as session:
         kinds, flows = [kind] if kind else lists.KINDS, services.flows
         return _page(await lists.needing_a_person(session, kinds, after, limit, flows=flows))

@@ -6,6 +6,7 @@ import time
 from functools import cache
 from typing import Any
 
+from ingress.refusals import Refusals
 from paystream import metrics, tracing
 from paystream.catalogue import Routes
 from paystream.errors import SignatureError, UnavailableError, UnusableError, describe
@@ -38,6 +39,7 @@ class Webhooks:
     def __init__(self, settings: Settings, publisher: Publisher) -> None:
         self._routes = Routes(settings)
         self._publisher = publisher
+        self.refusals = Refusals(publisher)
         self._secrets = {
             source.secret_setting: settings.secrets(source.secret_setting)
             for source in self._routes.sources
@@ -61,6 +63,7 @@ class Webhooks:
             await respond(send, 503, {"error": str(error)}, _RETRY_LATER)
         except _RefusalError as refusal:
             outcome = refusal.outcome
+            self.refusals.note(source.provider, outcome, refusal.cause)
             await respond(send, refusal.status, {"error": refusal.cause}, refusal.headers)
         span.end(outcome)
         _counter(source.provider, outcome).inc()

@@ -3,6 +3,7 @@
 import asyncio
 
 from ingress.app import Webhooks
+from ingress.refusals import REPORT_SECONDS
 from paystream.catalogue import webhook_sources
 from paystream.kafka.admin import Admin
 from paystream.kafka.publisher import Publisher
@@ -10,6 +11,7 @@ from paystream.kafka.registry import open_codec
 from paystream.logs import log
 from paystream.serving import Receive, Role, Scope, Send
 from paystream.settings import Settings
+from paystream.waiting import repeat
 from schemas.topics import TOPICS
 
 
@@ -32,6 +34,9 @@ class Ingress(Role):
         codec = await asyncio.to_thread(open_codec, self.settings)
         self._publisher = Publisher(self.settings, codec)
         self.webhooks = Webhooks(self.settings, self._publisher)
+
+    async def run(self, stopping: asyncio.Event) -> None:
+        await repeat(self.webhooks.refusals.report, REPORT_SECONDS, stopping)
 
     async def check(self) -> None:
         await asyncio.to_thread(self._admin.metadata, 2)

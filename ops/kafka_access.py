@@ -31,6 +31,7 @@ from schemas.topics import (
     JOIN_TABLES,
     ORDER_LINKS,
     READERS,
+    REFUSED,
     TOPICS,
     Topic,
 )
@@ -45,7 +46,11 @@ class Access(NamedTuple):
 
 
 _ALL = frozenset(TOPICS.values())
-_FROM_INGRESS = {DEAD_LETTERS["ingress"], *(t for t in _ALL if issubclass(t.record, Inbound))}
+_FROM_INGRESS = {
+    DEAD_LETTERS["ingress"],
+    REFUSED,
+    *(t for t in _ALL if issubclass(t.record, Inbound)),
+}
 _FROM_JOIN = {DEAD_LETTERS["streams"], CART_FRAGMENTS, *JOIN_TABLES}
 _SINKS = [consumer for consumer in READERS if consumer != "streams"]
 

@@ -24,7 +24,7 @@ class Flow:
     While it is off it has no webhooks and no sinks. What it stored can still be found and decided.
     """
     depends_on: tuple[str, ...] = ()
-    """The flows that it may import. It may also replace their planners, views and reconciler."""
+    """The flows that it may import. It may also replace their planners, views and the like."""
     webhooks: Callable[[Settings], Sequence[Source]] | None = None
     webhooks_are_hints: bool = False
     """Each webhook only plans a question to the provider, and timelines show it by that effect."""
@@ -35,6 +35,8 @@ class Flow:
     """A function of the settings. It gives a `Planner` for each `flow` that its effects carry."""
     views: str | None = None
     """A sequence of `View` classes: how its payments are found and shown."""
+    dispositions: str | None = None
+    """A sequence of `Disposer`: where each of its payments stands."""
     receiver_labels: str | None = None
     """A function of the settings. It gives what timelines call a receiver, if not by its name."""
     reconciler: str | None = None

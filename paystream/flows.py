@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 
 from paystream.catalogue import flows_of
 from paystream.declaration import Flow
+from paystream.disposers import Disposer
 from paystream.effects.interfaces import Planner
 from paystream.effects.store import PlainPlanner
 from paystream.errors import SetupError
@@ -22,6 +23,8 @@ T = TypeVar("T")
 
 REPLAY = "replay"
 """The `flow` of the effects that run a replay."""
+DISPOSITIONS = "dispositions"
+"""The `flow` of the reviews that no flow asks for itself."""
 
 
 def declared(flows: Iterable[Flow], part: str) -> Iterator[tuple[Flow, Any]]:
@@ -35,12 +38,17 @@ def declared(flows: Iterable[Flow], part: str) -> Iterator[tuple[Flow, Any]]:
 
 
 def planners(settings: Settings) -> dict[str, Planner]:
-    ours: dict[str, Planner] = {payments.FLOW: PaymentsPlanner(), REPLAY: PlainPlanner()}
+    ours: dict[str, Planner] = {payments.FLOW: PaymentsPlanner()}
+    ours |= dict.fromkeys((REPLAY, DISPOSITIONS), PlainPlanner())
     return _by_name(flows_of(settings), "planners", lambda make: make(settings), ours)
 
 
 def views(flows: Iterable[Flow]) -> dict[str, type[View[Any]]]:
     return _by_name(flows, "views", lambda kinds: {view.kind: view for view in kinds})
+
+
+def disposers(flows: Iterable[Flow]) -> dict[str, Disposer]:
+    return _by_name(flows, "dispositions", lambda found: {it.prefix: it for it in found})
 
 
 def reconcilers(flows: Iterable[Flow]) -> dict[str, type[Reconciler]]:

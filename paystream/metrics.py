@@ -16,3 +16,7 @@ OPEN_EFFECTS = Gauge("paystream_open_effects", "Effects not yet done.", ["receiv
 NEEDS_OPERATOR = Gauge("paystream_needs_operator", "Things that wait for a person.", ["what"])
 OUTBOX_DEPTH = Gauge("paystream_outbox_depth", "Events not yet published.")
 GAUGES_READ_AT = Gauge("paystream_gauges_read_at_seconds", "When it last answered.", ["server"])
+NEEDS_OPERATOR_OLDEST = Gauge(
+    "paystream_needs_operator_oldest_seconds", "Age of the oldest thing that waits for a person."
+)
+UNJUDGED = Gauge("paystream_unjudged_seconds", "How late the judge of dispositions is.")

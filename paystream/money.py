@@ -53,6 +53,13 @@ def to_major(amount_minor: int, currency: str) -> Decimal:
     return Decimal(amount_minor).scaleb(-exponent_of(currency))
 
 
+def in_words(amount_minor: int | None, currency: str | None) -> str | None:
+    """As `64.50 USD`. None unless both are known."""
+    if amount_minor is None or currency is None or not is_currency(currency):
+        return None
+    return f"{to_major(amount_minor, currency)} {currency}"
+
+
 def _as_decimal(amount: object) -> Decimal:
     if isinstance(amount, str):
         if _PLAIN_DECIMAL.fullmatch(amount := amount.strip()):

@@ -274,6 +274,7 @@ class Settings(BaseSettings):
     paystream_url: Url | None = None
     paystream_state_dir: Path = Path(".paystream/state")
     paystream_card_wait_seconds: Annotated[float, Field(ge=0, le=10**9)] = 30
+    paystream_overdue_seconds: Seconds = 3600
     paystream_retry_base_seconds: Seconds = 30
     paystream_max_attempts: Count = 5
     paystream_lease_seconds: Annotated[float, Field(ge=1, le=10**6)] = 60

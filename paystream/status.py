@@ -2,6 +2,7 @@
 
 import asyncio
 from collections.abc import Iterable
+from datetime import datetime
 from typing import TypedDict, cast
 
 import msgspec
@@ -12,21 +13,36 @@ from paystream.declaration import Flow
 from paystream.effects.operator import count_open_effects
 from paystream.effects.rows import EffectCount
 from paystream.flows import sections
-from paystream.operating.lists import held_payments
+from paystream.operating import lists
+from paystream.operating.refusals import SourceRow, webhooks_not_taken
 from paystream.services import Services
 from schemas.topics import READERS
+
+MOST_SHOWN = 20
+
+_COUNTED_AS: dict[lists.Kind, str] = {
+    "unknown": "unknown_outcomes",
+    "stalled": "calls_turned_away_20_times",
+    "letter": "dead_letters",
+    "review": "reviews",
+    "held": "held_payments",
+}
 
 
 class Backlog(TypedDict):
     effects: list[EffectCount]
     outbox: int
     needs_operator: dict[str, int]
+    needs_operator_since: datetime | None
 
 
 class Status(Backlog):
     """It also has a key for each `Section` that a flow declares."""
 
     lag: dict[str, int]
+    decisions: list[lists.DecisionRow]
+    waiting: list[lists.WaitingRow]
+    webhooks_not_taken: list[SourceRow]
 
 
 async def status(services: Services) -> Status:
@@ -34,6 +50,10 @@ async def status(services: Services) -> Status:
     async with services.database.report() as session:
         for key, section in sections(services.flows).items():
             found[key] = await section.read(session)
+        oldest = await lists.needing_a_person(session, limit=MOST_SHOWN, flows=services.flows)
+        found["decisions"] = oldest.rows
+        found["waiting"] = await lists.waiting_payments(session, MOST_SHOWN)
+        found["webhooks_not_taken"] = await webhooks_not_taken(session)
         return cast(Status, found | await backlog(session, services.flows))
 
 
@@ -44,20 +64,11 @@ def consumer_lag(services: Services) -> dict[str, int]:
 async def backlog(session: Session, flows: Iterable[Flow] = BUILT_IN) -> Backlog:
     """Reads only open work, so its cost does not grow with history."""
     effects = await count_open_effects(session)
-    [counts] = await session.rows(
-        f"""SELECT (SELECT count(*) FROM outbox) AS outbox,
-                   (SELECT count(*) FROM dead_letters WHERE state = 'open') AS dead_letters,
-                   (SELECT count(*) FROM reviews WHERE choice IS NULL) AS reviews,
-                   (SELECT count(*) FROM ({held_payments(flows)}) AS held) AS held"""
-    )
+    tallies = await lists.count_decisions(session, flows)
+    counts = {tally["kind"]: tally["count"] for tally in tallies}
     return {
         "effects": msgspec.convert(effects, list[EffectCount]),
-        "outbox": counts["outbox"],
-        "needs_operator": {
-            "unknown_outcomes": sum(row["need_person"] for row in effects),
-            "calls_turned_away_20_times": sum(row["turned_away"] for row in effects),
-            "dead_letters": counts["dead_letters"],
-            "reviews": counts["reviews"],
-            "held_payments": counts["held"],
-        },
+        "outbox": await session.value("SELECT count(*) FROM outbox"),
+        "needs_operator": {name: counts.get(kind, 0) for kind, name in _COUNTED_AS.items()},
+        "needs_operator_since": min((tally["oldest"] for tally in tallies), default=None),
     }

@@ -87,9 +87,13 @@ class View(Generic[S]):
         """What `paystream show` prints."""
         raise NotImplementedError
 
+    def entity_of(self, thing_id: str) -> str:
+        """Of its own reviews and its disposition."""
+        return f"{self.kind}:{thing_id}"
+
     async def entities(self, session: Session, thing_id: str, story: S) -> list[str]:
         """The names under which the journal knows its parts."""
-        return [f"{self.kind}:{thing_id}"]
+        return [self.entity_of(thing_id)]
 
     async def annotate(self, shared: Resources, story: S, timeline: TimelineDraft) -> None:
         """Add what the journal does not have. No connection is held meanwhile."""

@@ -95,6 +95,17 @@ class UnhandledWebhook(Inbound, frozen=True, kw_only=True):
     reason: str
 
 
+class RefusedWebhooks(Event, frozen=True, kw_only=True):
+    """A running count. It holds nothing that the senders wrote."""
+
+    process: Id
+    hour: Micros
+    provider: Id
+    outcome: Id
+    count: Annotated[int, Meta(ge=1)]
+    last_at: Micros
+
+
 class FluidOrder(Event, frozen=True, kw_only=True):
     fluid_order_id: Id
     cart_tokens: tuple[Id, ...] = ()

@@ -18,6 +18,7 @@ from schemas.events import (
     MoolaPayment,
     OrderEvent,
     PaymentEvent,
+    RefusedWebhooks,
     TransactionChanged,
     UnhandledWebhook,
 )
@@ -61,6 +62,7 @@ SHOP_NOTICES = Topic("shop.notifications", GatewayNotice)
 ORDER_EVENTS = Topic("orders.events", OrderEvent)
 MERCADOPAGO_NOTICES = Topic("mercadopago.notifications", MercadoPagoNotice)
 UNHANDLED = Topic("webhooks.unhandled", UnhandledWebhook)
+REFUSED = Topic("webhooks.refused", RefusedWebhooks)
 
 DEAD_LETTERS = {
     consumer: Topic(f"{consumer}.dlq", DeadLetter)
@@ -94,7 +96,7 @@ WAY_INTO_TABLE: dict[Topic[Any], Topic[Any]] = {
 }
 """Only the join writes a table's topic. Anyone else sends it a part to merge."""
 
-VETOES = "vetoes"
+VETOES, UNUSED, REFUSALS = "vetoes", "unhandled", "refusals"
 
 READERS: dict[str, tuple[Topic[Any], ...]] = {
     "streams": JOIN_SOURCES,
@@ -107,10 +109,10 @@ READERS: dict[str, tuple[Topic[Any], ...]] = {
     "shop": (SHOP_NOTICES,),
     "orders": (ORDER_EVENTS,),
     "vending": (MERCADOPAGO_NOTICES,),
+    UNUSED: (UNHANDLED,),
+    REFUSALS: (REFUSED,),
     "dead-letters": tuple(DEAD_LETTERS.values()),
 }
 """What each consumer group reads."""
 
-TOPICS: dict[str, Topic[Any]] = {
-    topic.name: topic for topic in (*chain(*READERS.values()), UNHANDLED)
-}
+TOPICS: dict[str, Topic[Any]] = {topic.name: topic for topic in chain(*READERS.values())}

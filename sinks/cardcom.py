@@ -10,8 +10,9 @@ from paystream.billing.registration import hear_callbacks
 from paystream.billing.rules import CHARGE, FLOW, RECEIVER, VERIFY
 from paystream.billing.wiring import CARDCOM
 from paystream.db.database import Session
+from paystream.disposition import LAST_LOOK
 from paystream.effects.interfaces import Receiver
-from paystream.effects.model import Effect, NotYet, Outcome, Unavailable
+from paystream.effects.model import Done, Effect, NotYet, Outcome, Unavailable, Unknown
 from paystream.errors import CallError
 from paystream.kafka.record import Record
 from paystream.providers.cardcom import replies
@@ -65,6 +66,19 @@ class ChargeHandler:
         return replies.lookup_outcome(reply, effect, charge.amount_minor, charge.currency, wait)
 
 
+class LastLookHandler(VerifyHandler):
+    """Asks whether a charge that was given up was made all the same."""
+
+    async def perform(self, effect: Effect) -> Outcome:
+        charge = msgspec.json.decode(effect.request, type=ChargeRequest)
+        try:
+            reply = await self._cardcom.find(charge.external_id)
+        except CallError as error:
+            return Unavailable(str(error))
+        said = replies.lookup_outcome(reply, effect, charge.amount_minor, charge.currency, None)
+        return Done(said.reason) if isinstance(said, Unknown) else said
+
+
 def part(services: Services) -> Part:
     settings = services.settings
 
@@ -74,7 +88,11 @@ def part(services: Services) -> Part:
 
     receiver = Receiver(
         name=RECEIVER,
-        handlers={VERIFY: VerifyHandler(services), CHARGE: ChargeHandler(services)},
+        handlers={
+            VERIFY: VerifyHandler(services),
+            CHARGE: ChargeHandler(services),
+            LAST_LOOK: LastLookHandler(services),
+        },
         slots=settings.cardcom_concurrency,
         policy=retry_policy(settings),
         calls_per_second=settings.cardcom_calls_per_second,

@@ -18,6 +18,7 @@ from paystream.kafka.admin import Offsets
 from paystream.kafka.horizon import LOOK_SECONDS, Horizon
 from paystream.logs import log
 from paystream.operating import receivers
+from paystream.operating.judge import seconds_late
 from paystream.outbox import Relay
 from paystream.services import Services
 from paystream.serving import Role
@@ -25,7 +26,7 @@ from paystream.settings import Settings
 from paystream.status import backlog, consumer_lag
 from paystream.waiting import repeat, wait_for_event
 from schemas.topics import READERS, TOPICS, VETOES
-from sinks import replay
+from sinks import oversight, replay
 from sinks.consumer import Sink, SinkConsumer
 from sinks.wiring import Part
 
@@ -41,7 +42,7 @@ def parts_of(services: Services) -> list[Part]:
             parts += make(services)
         else:
             log.info("flow is off", flow=flow.name, settings=flow.settings)
-    parts.append(Part(INDEXER, index_letters))
+    parts += [Part(INDEXER, index_letters), *oversight.parts(services)]
     return [*parts, replay.part(services, parts)]
 
 
@@ -173,6 +174,9 @@ class Sinks(Role):
     async def _update_gauges(self) -> None:
         async with self._services.database.session() as session:
             found = await backlog(session, self._services.flows)
+            metrics.UNJUDGED.set(await seconds_late(session))
+        since = found["needs_operator_since"]
+        metrics.NEEDS_OPERATOR_OLDEST.set(max(time.time() - since.timestamp(), 0) if since else 0)
         metrics.GAUGES_READ_AT.labels("postgres").set_to_current_time()
         metrics.OUTBOX_DEPTH.set(found["outbox"])
         for what, count in found["needs_operator"].items():

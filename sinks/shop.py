@@ -8,6 +8,7 @@ import msgspec
 from msgspec.structs import replace
 
 from paystream.db.database import Database, Session
+from paystream.disposition import LAST_LOOK
 from paystream.effects.interfaces import Receiver
 from paystream.effects.model import (
     Done,
@@ -160,6 +161,31 @@ class SweepHandler(_Handler):
         return outcome
 
 
+class LastLookHandler(_Handler):
+    """It asks once, about an attempt that was closed unpaid or a refund that was accepted."""
+
+    async def perform(self, effect: Effect) -> Outcome:
+        payment, attempt, about = await self._payment(effect)
+        notice = intents.own_notice(payment, LAST_LOOK)
+        if about.refund_id and about.refund_id != (attempt.refund and attempt.refund.id):
+            return Done("it has ended")
+        try:
+            if about.refund_id:
+                outcome = await self._gateway.follow_refund(notice, attempt)
+            else:
+                outcome = await self._gateway.verify(notice, attempt, None)
+        except CallError as error:
+            return Unavailable(str(error))
+        if isinstance(outcome, NotYet | Refused):
+            return Done(outcome.reason)
+        said = details_of(outcome, Finding)
+        # What merely agrees with its closing must not open again what a person has answered.
+        is_news = said and (
+            said.status in ("paid", "processing") or (said.doubt and not said.receipt)
+        )
+        return Done(said.status) if said and not (is_news or about.refund_id) else outcome
+
+
 class RefundHandler(_Handler):
     async def perform(self, effect: Effect) -> Outcome:
         _, attempt, about = await self._payment(effect)
@@ -211,6 +237,7 @@ def parts(services: Services) -> list[Part]:
         intents.VERIFY: VerifyHandler,
         intents.SWEEP: SweepHandler,
         intents.REFUND: RefundHandler,
+        LAST_LOOK: LastLookHandler,
     }
     receivers = [
         Receiver(

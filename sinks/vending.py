@@ -137,6 +137,14 @@ class Calls:
         sale, owner = await self._sale(effect)
         return _seen(await self._fetch(owner, sale.order_id))
 
+    async def unpaid_look(self, effect: Effect) -> Outcome:
+        """Another look follows, so a refusal is no dead letter."""
+        try:
+            return await self.last_look(effect)
+        except _NoAnswerError as error:
+            said = error.outcome
+            return Done(f"no order: {said.reason}") if isinstance(said, Refused) else said
+
     async def refund(self, effect: Effect) -> Outcome:
         sale, owner = await self._sale(effect)
         reply = await self._client.refund(owner, sale.order_id or "", plan.body_and_key(effect)[1])
@@ -231,6 +239,7 @@ def parts(services: Services) -> list[Part]:
         plan.NOTICE: calls.notice,
         plan.PLACE: calls.place,
         plan.LAST_LOOK: calls.last_look,
+        plan.UNPAID_LOOK: calls.unpaid_look,
         plan.REFUND: calls.refund,
     }
     handlers = {kind: _Handler(do) for kind, do in work.items()}

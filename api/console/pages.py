@@ -16,6 +16,7 @@ from paystream.errors import SetupError, UnavailableError
 from paystream.operating import dead_letters as letters
 from paystream.operating import lists
 from paystream.operating.receivers import list_receivers
+from paystream.operating.refusals import webhooks_not_taken
 from paystream.operating.replays import replay_by_id
 from paystream.operating.search import MAX_MATCHES, search
 from paystream.operating.timeline import timeline
@@ -37,6 +38,8 @@ async def overview(
         totals = await totals_by_time(session, SPANS[span].step, SPANS[span].steps)
         waiting = await lists.needing_a_person(session, limit=5, flows=services.flows)
         counts, receivers = await backlog(session, services.flows), await list_receivers(session)
+        payments = await lists.waiting_payments(session, 10)
+        not_taken = await webhooks_not_taken(session)
     try:
         lag = await asyncio.wait_for(asyncio.to_thread(consumer_lag, services), _KAFKA_SECONDS)
     except (SetupError, UnavailableError, TimeoutError):
@@ -48,6 +51,8 @@ async def overview(
         spans=SPANS,
         charts=charts_of(totals, SPANS[span], services.flows),
         waiting=waiting,
+        payments=payments,
+        not_taken=not_taken,
         counts=counts,
         receivers=receivers,
         lag=lag,

@@ -10,11 +10,10 @@ from fastapi.responses import HTMLResponse
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from api.console.sessions import form_token
-from paystream.money import is_currency, to_major
+from paystream.money import in_words, is_currency, to_major
+from paystream.times import age_of
 
 ROOT = "/console"
-
-_UNITS = (("d", 86_400), ("h", 3600), ("min", 60))
 
 
 def address(path: str = "", **query: object) -> str:
@@ -24,12 +23,6 @@ def address(path: str = "", **query: object) -> str:
 
 def money(amount_minor: int, currency: str) -> str:
     return f"{to_major(int(amount_minor), currency):,} {currency}"
-
-
-def _age(moment: datetime) -> str:
-    seconds = max((datetime.now(UTC) - moment).total_seconds(), 0)
-    unit, size = next((pair for pair in _UNITS if seconds >= 2 * pair[1]), ("s", 1))
-    return f"{seconds // size:.0f} {unit}"
 
 
 def _shown(value: object) -> str:
@@ -63,8 +56,8 @@ _templates = Environment(
     trim_blocks=True,
     lstrip_blocks=True,
 )
-_templates.globals |= {"address": address}
-_templates.filters |= {"age": _age, "shown": _shown, "fields": _fields}
+_templates.globals |= {"address": address, "in_words": in_words}
+_templates.filters |= {"age": age_of, "shown": _shown, "fields": _fields}
 
 
 def render(request: Request, page: str, status: int = 200, **values: object) -> Response:

@@ -1,5 +1,6 @@
 """Commands that only look: show, status, audit and tail."""
 
+from collections.abc import Sequence
 from contextlib import suppress
 from itertools import islice
 from typing import TYPE_CHECKING, Annotated, Any
@@ -10,11 +11,12 @@ from ops.cli.shared import AsJson, DataDir, From, Limit, Reveal, settings_for, w
 from ops.terminal import cell, heading, notes, output, print_fields, print_json, print_table
 from paystream.errors import NotFoundError
 from paystream.kafka.positions import parse_start
+from paystream.times import age_of
 from schemas.topics import TOPICS
 
 if TYPE_CHECKING:
     from paystream.kafka.record import Record
-    from paystream.operating.lists import AuditRow
+    from paystream.operating.lists import AuditRow, DecisionRow, WaitingRow
     from paystream.operating.paging import Page
     from paystream.services import Services
     from paystream.views import Section
@@ -64,6 +66,16 @@ def status(data_dir: DataDir = None, as_json: AsJson = False) -> None:
         return
     heading("Needs an operator")
     print_fields(found["needs_operator"])
+    if found["decisions"]:
+        heading("The oldest of them")
+        print_table(_with_ages(found["decisions"]), ("age", "about", "amount", "id", "reason"))
+    if found["waiting"]:
+        heading("Payments that wait, nearest deadline first")
+        columns = ("age", "entity", "amount", "waits_for", "deadline")
+        print_table(_with_ages(found["waiting"]), columns)
+    if found["webhooks_not_taken"]:
+        heading("Webhooks refused or not acted on, in the last day")
+        print_table(found["webhooks_not_taken"])
     heading("Records not yet read")
     print_fields(found["lag"] | {"outbox": found["outbox"]})
     for key, section in sections.items():
@@ -75,6 +87,19 @@ def status(data_dir: DataDir = None, as_json: AsJson = False) -> None:
                 print_fields(content or {"none": 0})
     heading("Open effects")
     print_table(found["effects"])
+
+
+def _with_ages(rows: "Sequence[DecisionRow | WaitingRow]") -> list[dict[str, object]]:
+    from paystream.money import in_words
+
+    return [
+        {
+            **row,
+            "age": age_of(row["since"]),
+            "amount": in_words(row["amount_minor"], row["currency"]),
+        }
+        for row in rows
+    ]
 
 
 @app.command()

@@ -123,6 +123,9 @@ class _Front(Role):
         await self._ingress.start()
 
     async def run(self, stopping: asyncio.Event) -> None:
+        await asyncio.gather(self._ingress.run(stopping), self._keep_children_running(stopping))
+
+    async def _keep_children_running(self, stopping: asyncio.Event) -> None:
         while not await wait_for_event(stopping, 1):
             for child in (*self._servers, *self._workers):
                 if not child.is_running:

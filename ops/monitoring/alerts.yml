@@ -215,3 +215,17 @@ groups:
         labels: { severity: warning }
         annotations:
           summary: "Waiting for a person: {{ $labels.what }}."
+
+      - alert: PaystreamDecisionsNeglected
+        expr: max(paystream_needs_operator_oldest_seconds) > 4 * 3600
+        labels: { severity: critical }
+        annotations:
+          summary: "Something has waited for a person for {{ $value | humanizeDuration }}."
+
+      # Without the judge, an overdue payment never reaches the list.
+      - alert: PaystreamPaymentsNotJudged
+        expr: max(paystream_unjudged_seconds) > 60
+        for: 5m
+        labels: { severity: critical }
+        annotations:
+          summary: "Payments have not been judged for {{ $value | humanizeDuration }}."

@@ -12,11 +12,23 @@ from msgspec import Struct
 from msgspec.structs import replace
 
 from paystream.billing.cards import card_by_id, cards_of
-from paystream.billing.rules import CHARGE, FLOW, RECEIVER, Card, Charge, entity_of, order_id
+from paystream.billing.rules import (
+    CHARGE,
+    DEACTIVATED,
+    FLOW,
+    RECEIVER,
+    Card,
+    Charge,
+    entity_of,
+    not_billed,
+    order_id,
+)
 from paystream.db.database import Session, as_json
+from paystream.disposition import LAST_LOOK, call_behind
 from paystream.effects.book import Book, Entry
 from paystream.effects.interfaces import Planner
 from paystream.effects.model import Details, Effect
+from paystream.effects.transitions import done
 from paystream.errors import NotFoundError, RefusedError
 from paystream.ids import stable_id
 from paystream.ledger.store import wallet_by_id
@@ -116,6 +128,7 @@ async def charge_by_key(session: Session, key: str) -> Charge:
 
 
 async def follow_charges(session: Session, book: Book) -> None:
+    _follow_last_looks(book)
     changed = {e.key: e for e in book.changed_effects.values() if e.kind == CHARGE}
     decided = {r.entity for r in book.changed_reviews.values() if r.choice is not None}
     keys = [*changed, *(key for entity in decided for key in book.effects_of(entity))]
@@ -141,7 +154,10 @@ async def follow_charges(session: Session, book: Book) -> None:
         elif charge.status == "held":
             moved.append(_if_accepted(book, charge))
         elif effect.state in ("waiting", "dead") and not await _is_active(session, charge):
-            book.cancel(effect, "the card was deactivated")
+            book.cancel(effect, DEACTIVATED)
+            if charge.period:
+                reason = not_billed(charge.user_id, charge.period, DEACTIVATED)
+                book.ask_while(FLOW, effect.entity, charge.period, reason, ("noted",))
         if (
             charge.status == "pending"
             and book.effects_of(effect.entity)[effect.key].state == "cancelled"
@@ -149,6 +165,15 @@ async def follow_charges(session: Session, book: Book) -> None:
             moved.append(replace(charge, status="cancelled", settled_at=to_datetime(book.now)))
     if moved:
         await session.rows(_UPDATE, charges=as_json(moved))
+
+
+def _follow_last_looks(book: Book) -> None:
+    """One that found the charge stands for the call's own, late answer."""
+    for look, details in book.just_done(LAST_LOOK):
+        call = book.effects_of(look.entity)[call_behind(look)]
+        if isinstance(details, Transaction) and call.state == "cancelled":
+            book.put(done(call, look.result))
+            book.heard[call.key] = book.heard[look.key]
 
 
 def _charge(book: Book, key: str, card: Card, amount_minor: int, currency: str) -> Charge:

@@ -10,6 +10,7 @@ BILLING = Flow(
     webhooks=lambda settings: [callback.SOURCE] if settings.has_any("CARDCOM_") else [],
     planners="paystream.billing.wiring:planners",
     views="paystream.billing.story:VIEWS",
+    dispositions="paystream.billing.disposers:DISPOSERS",
     reconciler="paystream.billing.reconciler:Billing",
     clients="paystream.billing.wiring:CLIENTS",
     payment_gateways="paystream.billing.wiring:payment_gateways",

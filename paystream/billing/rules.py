@@ -19,6 +19,7 @@ RECEIVER = "cardcom"
 VERIFY = "verify"
 CHARGE = "charge"
 SEALED = "no key opens the card"
+DEACTIVATED = "the card was deactivated"
 
 
 class Card(Struct, frozen=True, kw_only=True):
@@ -67,6 +68,11 @@ class Skip(NamedTuple):
     reason: str
     problem: str | None = None
     """Set where somebody should look at the user's rows."""
+
+    @property
+    def leaves_money_owed(self) -> bool:
+        """FUNDER wants the user billed, and neither we nor Cardcom have said no."""
+        return self.reason in (SEALED, "no matching active card", "malformed", "no monthly amount")
 
 
 def entity_of(user_id: str) -> str:
@@ -122,6 +128,25 @@ def checked_period(text: str) -> str:
 
 def period_at(now: datetime, time_zone: str) -> str:
     return f"{now.astimezone(ZoneInfo(time_zone)):%Y-%m}"
+
+
+def period_before(period: str) -> str:
+    year, month = map(int, period.split("-"))
+    return f"{year - (month == 1)}-{month - 1 or 12:02}"
+
+
+def due_at(period: str, day: int, hour: int, time_zone: str) -> datetime:
+    year, month = map(int, period.split("-"))
+    last_day = monthrange(year, month)[1]
+    return datetime(year, month, min(day, last_day), hour, tzinfo=ZoneInfo(time_zone))
+
+
+def not_billed(user_id: str, period: str, why: str) -> str:
+    """The reason of the review that stays open while a month is owed."""
+    return (
+        f"user {user_id} was not billed for {period}: {why}. Mend that, and the schedule or "
+        "`paystream billing run` for that month bills them. Say `noted` to stop the schedule trying"
+    )
 
 
 def is_due(now: datetime, day: int, hour: int, time_zone: str) -> bool:

@@ -6,13 +6,14 @@ from dataclasses import dataclass, field
 from datetime import UTC, datetime, timedelta
 from functools import partial
 
-from paystream.billing import rules
+from paystream.billing import rules, schedule
 from paystream.billing.cards import cards_of, unseal
 from paystream.billing.charges import monthly_charge, plan_charges
 from paystream.billing.rules import Card, Charge, DeclineRule, Skip
 from paystream.billing.wiring import FUNDER
 from paystream.db.database import Session
 from paystream.effects.book import Book
+from paystream.errors import UnavailableError
 from paystream.logs import log
 from paystream.providers.funder.wire import Listed
 from paystream.resources import Resources
@@ -47,6 +48,7 @@ async def plan_run(
         began_at = await session.value("SELECT now()")
     listed, problems = await services.get(FUNDER).eligibility()
     run = Run(period, dry_run, len(listed) + len(problems), problems=problems)
+    unread = list(problems)
     if problems:
         run.skipped["malformed"] = len(problems)
     by_user: defaultdict[str, list[Listed]] = defaultdict(list)
@@ -60,6 +62,9 @@ async def plan_run(
         for user, decision in decisions.items():
             _count(run, user, decision)
         on_progress(start + len(batch), len(users))
+    if not dry_run:
+        async with services.database.transaction() as session:
+            await schedule.note_run(session, period, {row.user_id for row in listed}, unread)
     for problem in run.problems:
         log.warning("eligibility row skipped", problem=problem)
     # If no card opens, the keys themselves are wrong, and the schedule must try the month again.
@@ -82,32 +87,28 @@ async def _has_charges(services: Resources, period: str) -> bool:
 
 
 async def run_if_due(services: Resources, now: datetime) -> Run | None:
-    """The schedule: the month's run if none has finished, and after it only retries of declines."""
-    settings = services.settings
-    zone = settings.billing_time_zone
-    if not settings.billing_day or not rules.is_due(
-        now, settings.billing_day, settings.billing_hour, zone
-    ):
+    """The schedule: the month's run if none has finished, and after it only those still owed.
+
+    Last month is kept up too, because a retry or a new card can come after its end.
+    """
+    if not services.settings.billing_day:
         return None
-    period, rule = rules.period_at(now, zone), _decline_rule(services)
+    period = rules.period_at(now, services.settings.billing_time_zone)
+    late = await _run_if_due(services, rules.period_before(period), now)
+    return await _run_if_due(services, period, now) or late
+
+
+async def _run_if_due(services: Resources, period: str, now: datetime) -> Run | None:
     async with services.database.session() as session:
-        sql = "SELECT began_at FROM billing_runs WHERE period = %(period)s"
-        last_run_at = await session.value(sql, period=period)
-        # Those whose wait has ended since the last run: that run has already judged the others.
-        declined = await session.rows(
-            """SELECT user_id FROM charges WHERE period = %(period)s AND status <> 'cancelled'
-               GROUP BY user_id
-               HAVING bool_and(status = 'declined') AND count(*) < %(tries)s
-                  AND max(settled_at) + %(wait)s BETWEEN %(since)s - interval '1 min' AND now()""",
-            period=period,
-            tries=rule.max_tries,
-            wait=rule.retry_after,
-            since=last_run_at or now,
-        )
-    if last_run_at and not declined:
+        due = await schedule.whom_to_bill(session, services.settings, period, now)
+    if due is None:
         return None
-    only = {row["user_id"] for row in declined} if last_run_at else None
-    run = await plan_run(services, period, only=only)
+    try:
+        run = await plan_run(services, period, only=due.users)
+    except UnavailableError as error:
+        async with services.database.transaction() as session:
+            await schedule.note_failure(session, services.settings, period, now - due.since, error)
+        raise
     log.info("billing run planned", period=period, charges=run.planned, skipped=dict(run.skipped))
     return run
 
@@ -135,11 +136,8 @@ async def _plan_batch(
         await plan_charges(session, book, [d for d in decisions.values() if isinstance(d, Charge)])
         for user, decision in decisions.items():
             reason = None
-            if isinstance(decision, Skip) and decision.reason == rules.SEALED:
-                reason = (
-                    f"user {user} was not billed for {run.period}: {decision.problem}. Put the key "
-                    "back or have a new card saved, and run `paystream billing run` for that month"
-                )
+            if isinstance(decision, Skip) and decision.leaves_money_owed:
+                reason = rules.not_billed(user, run.period, decision.problem or decision.reason)
             book.ask_while(rules.FLOW, rules.entity_of(user), run.period, reason, ("noted",))
     return decisions
 

@@ -12,6 +12,7 @@ CARTS = Flow(
     ),
     planners="paystream.carts.wiring:planners",
     views="paystream.carts.views:VIEWS",
+    dispositions="paystream.carts.disposers:DISPOSERS",
     status="paystream.carts.views:STATUS",
     reconciler="paystream.carts.reconciler:Carts",
     clients="paystream.carts.wiring:CLIENTS",

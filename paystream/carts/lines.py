@@ -58,6 +58,14 @@ def words_of(cart: Cart, line_id: str) -> list[PaymentLine]:
     return [it for payment in cart.payments for it in payment.lines if it.id == line_id]
 
 
+def unknown_words(cart: Cart, line: PaymentLine) -> list[str]:
+    """Any of them may mean paid. Once Moola has said `Success`, they no longer matter."""
+    if line.status == "SUCCESS":
+        return []
+    unknown = (verdict_in(it) for it in words_of(cart, line.id) if it.status == "UNKNOWN")
+    return sorted({word for word in unknown if word})
+
+
 def may_yet_succeed(cart: Cart, line: PaymentLine) -> bool:
     """Pending, or left with a word that we do not know and that does not sound like an end."""
     if line.status not in ("PENDING", "UNKNOWN"):

@@ -10,8 +10,10 @@ from typing import Literal
 from msgspec.structs import replace
 
 from paystream.carts.cover import Total, total_of
-from paystream.carts.lines import in_currency, may_yet_succeed
-from paystream.carts.rulings import PAID, PART, UNPAID, Case, as_ruled, case_of
+from paystream.carts.lines import in_currency, may_yet_succeed, unknown_words
+from paystream.carts.rulings import PAID, PART, UNPAID, Case, cases_of, ruled_lines
+from paystream.carts.stops import is_stopped, withdraw_what_has_passed
+from paystream.disposition import is_of_a_disposition
 from paystream.effects.book import Book
 from paystream.effects.model import Effect, Review
 from paystream.ids import stable_id
@@ -56,6 +58,8 @@ class Progress:
     lines: tuple[PaymentLine, ...] = ()
     """In the order's currency, and as a person has decided where Moola contradicted itself."""
     may_post: bool = False
+    missing: list[str] = field(default_factory=list)
+    """What Moola or Fluid has yet to say. `waiting_for` has these, and the calls and reviews."""
 
 
 def entity_of(token: str) -> str:
@@ -88,7 +92,7 @@ def plan_cart(
     plan = _Plan(cart, total, status == "recorded", book, rules, origin)
     if checkout is None:  # which looks for stray money itself
         plan.show_second_payment()
-    return plan.make()
+    return plan.make(is_closed)
 
 
 class _Plan:
@@ -112,17 +116,9 @@ class _Plan:
         self.wanted: set[str] = set()
         self.progress = Progress()
         self.approved = cart.kyc_status == "APPROVE"
-        self.cases = {
-            line.id: case_of(cart, line, book, self.entity)
-            for line in cart.lines
-            if line.taken_back_by
-        }
-        self.progress.lines = tuple(
-            [
-                as_ruled(line, self.cases[line.id]) if line.taken_back_by else line
-                for line in cart.lines
-            ]
-        )
+        self.cases = cases_of(cart, book, self.entity)
+        self.undecided = {line_id for line_id, case in self.cases.items() if case.open_matter}
+        self.progress.lines = ruled_lines(cart, self.cases)
 
     def show_second_payment(self) -> None:
         paid = [line for line in self.progress.lines if line.status == "SUCCESS"]
@@ -131,13 +127,18 @@ class _Plan:
             reason = f"the order is paid without line {spare.id} too: refund it at Moola"
         self.book.ask_while(FLOW, self.entity, "paid twice", reason, ("noted",))
 
-    def make(self) -> Progress:
+    def make(self, is_closed: bool = False) -> Progress:
         cart, progress = self.cart, self.progress
         order_id, disputed = self._order()
         progress.order_id = order_id
         lines = progress.lines
-        self._ask_for_rulings(order_id)
+        if not is_closed:
+            self._ask_for_rulings(order_id)
         may_call = self.approved and not disputed and not any(line.taken_back_by for line in lines)
+        if self.book.reviews_of(self.entity):
+            withdraw_what_has_passed(cart, self.book, self.entity)
+            has_calls_left = may_call and order_id is not None and self._has_calls_left(order_id)
+            may_call &= not is_stopped(FLOW, self.entity, self.book, has_calls_left)
         self._note_what_is_missing()
 
         standings = [self._line(line, order_id, may_call) for line in lines]
@@ -148,7 +149,7 @@ class _Plan:
             reason = f"KYC became {cart.kyc_status} after a payment was saved"
             self._ask(("kyc", cart.kyc_status), reason, ("noted",))
         matched = bool(order_id and payable and may_call)
-        is_paid_for = self._is_paid_for(standings, order_id if matched else None)
+        is_paid_for = self._is_paid_for(standings, order_id if matched and not is_closed else None)
         progress.may_post = matched and is_paid_for
         if order_id and progress.may_post:
             self._want(bydesign.post_key(order_id), bydesign.POST, bydesign.post_request(order_id))
@@ -162,14 +163,21 @@ class _Plan:
             save_states={state for line_id, state in states.items() if line_id in payable},
             matched=matched,
         )
+        progress.waiting_for[:0] = progress.missing
         progress.waiting_for += self.book.open_work(self.entity)
         return progress
 
+    def _has_calls_left(self, order_id: int) -> bool:
+        """Whether one that has not gone out would, if nothing stood in the way."""
+        lines = [line for line in self.progress.lines if line.status != "DECLINED"]
+        calls = [self._save_of(line, order_id) for line in lines]
+        if all(line.status == "SUCCESS" and line.type != bydesign.CASH for line in lines):
+            calls.append(self.effects.get(bydesign.post_key(order_id)))
+        return bool(lines) and not all(call and call.may_have_happened for call in calls)
+
     def _ask_for_rulings(self, order_id: int | None) -> None:
         """We cannot tell a late delivery from a reversal, so a contradiction is for a person."""
-        if not self.cases:
-            return
-        contested = (line for line in self.progress.lines if line.taken_back_by)
+        contested = (line for line in self.progress.lines if line.id in self.undecided)
         asked = {self._ask_for_ruling(line, self.cases[line.id], order_id).id for line in contested}
         for review in list(self.book.reviews_of(self.entity).values()):
             if UNPAID in review.choices and review.id not in asked:
@@ -177,7 +185,8 @@ class _Plan:
 
     def _ask_for_ruling(self, line: PaymentLine, case: Case, order_id: int | None) -> Review:
         money = f"{to_major(line.amount_minor or 0, line.currency)} {line.currency}"
-        said = "SUCCESS and also " * (line.status == "SUCCESS") + ", ".join(line.taken_back_by)
+        words = line.taken_back_by or unknown_words(self.cart, line)
+        said = "SUCCESS and also " * (line.status == "SUCCESS") + ", ".join(words)
         reason = f"Moola says {said} of line {line.id} ({money}): look at its own records"
         choices: tuple[str, ...] = (PAID, UNPAID)
         if line.status == "SUCCESS" and 0 < case.returned_minor < (line.amount_minor or 0):
@@ -187,28 +196,45 @@ class _Plan:
             )
         if (save := self._save_of(line, order_id)) and save.may_have_happened:
             reason += f". Unless it is {PAID}, mend its Save and stop the order in ByDesign"
-        elif self.total is None:
+        elif self.total is None and line.taken_back_by:
             reason += f". Unless it is {PAID}, the order is yours to post"
         return self._ask(case.open_matter, reason, choices)
 
     def _has_lost_money(self, line_id: str) -> bool:
         case = self.cases.get(line_id)
-        return bool(case and case.rulings and case.rulings[-1].choice != PAID)
+        was_taken_back = case and any(
+            it.taken_back_by for it in self.cart.lines if it.id == line_id
+        )
+        return bool(was_taken_back and case and case.rulings and case.rulings[-1].choice != PAID)
 
     def _is_paid_for(self, standings: list[_Standing], order_id: int | None) -> bool:
         if self.total is None:
-            is_whole = not any(map(self._has_lost_money, self.cases))
-            return is_whole and set(standings) <= {"paid", "nothing"}
+            return self._is_paid_for_an_unknown_total(standings, order_id)
         paired = list(zip(self.progress.lines, standings, strict=True))
         is_covered = self.total.is_covered_by(line for line, it in paired if it == "paid")
         promised = [line.id for line, it in paired if it == "promised"]
         doubt = None
         if order_id and is_covered and promised:
             doubt = f"order {order_id} is paid, and line {promised[0]} may yet pay it again"
-        elif order_id:
+        elif order_id and not self.undecided:
             doubt = self._shortfall(self.total, order_id)
         is_allowed = self._ask_whether_to_post(doubt, order_id)
         return "open" not in standings and (is_allowed or (is_covered and not promised))
+
+    def _is_paid_for_an_unknown_total(
+        self, standings: list[_Standing], order_id: int | None
+    ) -> bool:
+        """A failed line may have been the rest of the price, or a try that another made good."""
+        is_whole = not any(map(self._has_lost_money, self.cases))
+        if is_whole and set(standings) <= {"paid", "nothing"}:
+            self._ask_whether_to_post(None, order_id)
+            return True
+        doubt = None
+        if order_id and is_whole and set(standings) - {"nothing"} == {"paid", "failed"}:
+            paired = zip(self.progress.lines, standings, strict=True)
+            paid = Total(None, None).paid_by(line for line, it in paired if it == "paid")
+            doubt = f"order {order_id} has a failed line and no known total, and Moola took {paid}"
+        return self._ask_whether_to_post(doubt, order_id)
 
     def _shortfall(self, total: Total, order_id: int) -> str | None:
         """None while promised lines could fill it."""
@@ -228,6 +254,8 @@ class _Plan:
     def _ask_whether_to_post(self, doubt: str | None, order_id: int | None) -> bool:
         choices: tuple[str, ...] = ("post", "leave")
         post = self.effects.get(bydesign.post_key(order_id or 0))
+        if not (doubt or self.book.reviews_of(self.entity)):
+            return False
         earlier = self.book.review_of(self.entity, _SHORT)
         if doubt and post and post.may_have_happened:
             doubt, choices = f"{doubt}; it may be posted already", ("leave",)
@@ -257,6 +285,8 @@ class _Plan:
         """Plan one line."""
         terms = bydesign.terms_of(line)
         save = self._save_of(line, order_id)
+        if line.id in self.undecided and not line.taken_back_by:
+            return "open"  # a Save is for good, so none is made on a guess
         if save and save.state == "done":
             return self._saved_line(line, terms, bydesign.terms_in(save.request))
         self._announce_if_failed(line)
@@ -265,9 +295,9 @@ class _Plan:
         if line.status == "DECLINED":
             return "nothing"
         if terms is None:
-            self.progress.waiting_for.append(f"the amount of line {line.id}")
             if line.status == "FAILED":
                 return "failed"
+            self.progress.missing.append(f"the amount of line {line.id}")
         elif order_id and self._is_in_time(line, save) and may_call:
             request, lacks = bydesign.save_of(
                 self.cart, line, terms, order_id, self.rules.account_id
@@ -332,9 +362,12 @@ class _Plan:
         return "matched" if matched else "pending"
 
     def _note_what_is_missing(self) -> None:
-        cart, waiting_for = self.cart, self.progress.waiting_for
+        cart, waiting_for = self.cart, self.progress.missing
         if not cart.lines:
-            waiting_for.append("a payment line from Moola")
+            # A review on a cart with no line is about a webhook that may be that very line.
+            reviews = self.book.reviews_of(self.entity).values()
+            if all(review.choice or is_of_a_disposition(review) for review in reviews):
+                waiting_for.append("a payment line from Moola")
         elif all(line.status == "DECLINED" for line in self.progress.lines):
             waiting_for.append("a payment line that is not declined")
         if not self.approved:

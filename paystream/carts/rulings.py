@@ -1,13 +1,14 @@
-"""What a person has ruled on a line that Moola called paid and also took back.
+"""What a person has ruled on a line that Moola took back, or gave a word that we do not know.
 
 A ruling covers the words that had been said when it was made, and later ones that agree with it.
 """
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 from msgspec.structs import replace
 
-from paystream.carts.lines import in_currency, is_money_back, verdict_in, words_of
+from paystream.carts.lines import in_currency, is_money_back, unknown_words, verdict_in, words_of
 from paystream.effects.book import Book
 from schemas.events import Cart, PaymentLine
 
@@ -29,17 +30,33 @@ class Case(NamedTuple):
     """What Moola says went back. Its refunds have no ids, so equal amounts count once."""
 
 
+def cases_of(cart: Cart, book: Book, entity: str) -> dict[str, Case]:
+    """By the id of each line that is, or was, for a person."""
+    return {
+        line.id: case_of(cart, line, book, entity)
+        for line in cart.lines
+        if line.taken_back_by or unknown_words(cart, line)
+    }
+
+
+def ruled_lines(cart: Cart, cases: Mapping[str, Case]) -> tuple[PaymentLine, ...]:
+    return tuple([as_ruled(it, cases[it.id]) if it.id in cases else it for it in cart.lines])
+
+
 def case_of(cart: Cart, line: PaymentLine, book: Book, entity: str) -> Case:
     rulings: list[Ruling] = []
     returned: set[int] = set()
     matter: object | None = None
     whole = line.amount_minor or 0
     finals = (it for it in words_of(cart, line.id) if verdict_in(it))
+    ruled_on: set[str | None] = set()
     for number, word in enumerate(finals, 1):
         if is_money_back(word):
             returned.add(in_currency(word, line.currency).amount_minor or 0)
         agrees_with = PAID if word.status == "SUCCESS" else UNPAID
-        if rulings and matter is None and rulings[-1].choice == agrees_with:
+        is_said_again = verdict_in(word) in ruled_on and not line.taken_back_by
+        ruled_on.add(verdict_in(word))
+        if rulings and matter is None and (rulings[-1].choice == agrees_with or is_said_again):
             continue
         matter = "taken back", line.id, number
         review = book.review_of(entity, matter)

@@ -16,6 +16,7 @@ from paystream.carts.cover import Total
 from paystream.carts.fold import fold_cart, fold_order, references_in, unjoined
 from paystream.carts.plan import Progress, Rules, Status, entity_of, plan_cart, token_of
 from paystream.db.database import Session, as_json
+from paystream.disposition import HANDLED
 from paystream.effects.book import Book
 from paystream.effects.store import load_book, save_book
 from paystream.money import to_major
@@ -149,6 +150,12 @@ class CartPlanner:
         plans = [self._plan(row, book) for row in rows]
         return book, [(row.cart, progress) for row, progress in zip(rows, plans, strict=True)]
 
+    def would_plan(self, row: CartRow, stored: Book) -> Progress:
+        """On a copy of its book."""
+        entity = entity_of(row.cart.cart_token)
+        effects, reviews = stored.effects_of(entity), stored.reviews_of(entity)
+        return self._plan(row, Book(stored.now, effects.values(), reviews.values()))
+
     def _plan(self, row: CartRow, book: Book) -> Progress:
         if row.rules < _RULES and not _is_finished(row, book):
             row.cart = fold_cart(row.cart.cart_token, [row.cart])
@@ -209,6 +216,16 @@ async def load_carts(session: Session, tokens: Iterable[str], *, lock: bool) -> 
         )
         for row in found
     }
+
+
+async def begin_cart(session: Session, token: str) -> None:
+    """An empty one, unless it is there."""
+    await session.write(
+        f"""INSERT INTO carts (cart_token, status, cart, announced, rules)
+            VALUES (%(token)s, 'pending', %(cart)s, '[]', {_RULES}) ON CONFLICT DO NOTHING""",
+        token=token,
+        cart=BUILT_IN.encode(Cart(cart_token=token)),
+    )
 
 
 async def carts_of_orders(session: Session, order_ids: Iterable[str]) -> dict[str, str]:
@@ -291,5 +308,8 @@ def _total(checkout: tuple[int, str] | None) -> Total | None:
 
 def _is_finished(row: CartRow, book: Book) -> bool:
     entity = entity_of(row.cart.cart_token)
-    is_being_decided = any(review in book.changed_reviews for review in book.reviews_of(entity))
-    return row.status == "recorded" and not (book.open_work(entity) or is_being_decided)
+    # A person who takes a cart over must not thereby have it judged, and posted, by newer rules.
+    own = [review for review in book.reviews_of(entity).values() if HANDLED not in review.choices]
+    is_asked = any(it.choice is None or it.id in book.changed_reviews for it in own)
+    calls = (effect.state for effect in book.effects_of(entity).values())
+    return row.status == "recorded" and not is_asked and set(calls) <= {"done", "cancelled"}

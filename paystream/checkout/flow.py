@@ -15,6 +15,7 @@ CHECKOUT = Flow(
     depends_on=("carts",),
     planners="paystream.checkout.wiring:planners",
     views="paystream.checkout.story:VIEWS",
+    dispositions="paystream.checkout.disposers:DISPOSERS",
     reconciler="paystream.checkout.reconciler:CartsWithCheckouts",
     clients="paystream.checkout.wiring:CLIENTS",
     sinks="sinks.checkout:parts",

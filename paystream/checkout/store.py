@@ -6,7 +6,8 @@ from contextlib import asynccontextmanager
 from msgspec.structs import replace
 
 from paystream.carts import plan as carts
-from paystream.carts.rulings import as_ruled, case_of
+from paystream.carts.rulings import cases_of, ruled_lines
+from paystream.carts.stops import NO_CHECKOUT
 from paystream.carts.store import load_carts
 from paystream.checkout.plan import (
     COMPLETE,
@@ -22,7 +23,7 @@ from paystream.checkout.plan import (
 from paystream.db.database import Session, as_json
 from paystream.effects.book import Book
 from paystream.effects.model import details_of
-from paystream.effects.store import load_book, lock_entities, save_book
+from paystream.effects.store import load_book, lock_entities, open_review, save_book
 from paystream.errors import OperatorError, UnusableError
 from paystream.ids import stable_id
 from paystream.providers import fluid
@@ -84,6 +85,21 @@ async def look_at(session: Session, token: str) -> tuple[Checkout, Progress] | N
     return None
 
 
+async def ask_about_a_stray(session: Session, token: str) -> bool:
+    """For a buyer who came back to no checkout. True if the cart is paid and has no order."""
+    row = (
+        (await load_carts(session, [token], lock=True)).get(token) if token.isprintable() else None
+    )
+    if not row or row.cart.orders or all(line.status != "SUCCESS" for line in row.cart.lines):
+        return False
+    reason = (
+        f"cart {token} is paid and its buyer came back, but another system opened its page, so "
+        "we make no order for it: have that made in Fluid"
+    )
+    await open_review(session, carts.FLOW, carts.entity_of(token), NO_CHECKOUT, reason)
+    return True
+
+
 async def _with_carts(session: Session, tokens: list[str]) -> list[tuple[Checkout, Cart]]:
     sql = f"SELECT {_FIELDS} FROM checkouts WHERE cart_token = ANY(%(tokens)s)"
     checkouts = await session.structs(Checkout, sql, tokens=tokens)
@@ -96,15 +112,11 @@ async def _with_carts(session: Session, tokens: list[str]) -> list[tuple[Checkou
 
 
 async def _as_decided(session: Session, cart: Cart) -> Cart:
-    if not any(line.taken_back_by for line in cart.lines):
-        return cart
     entity = carts.entity_of(cart.cart_token)
+    if not cases_of(cart, Book(), entity):
+        return cart
     book = await load_book(session, [entity], lock=False)
-    lines = (
-        as_ruled(line, case_of(cart, line, book, entity)) if line.taken_back_by else line
-        for line in cart.lines
-    )
-    return replace(cart, lines=tuple(lines))
+    return replace(cart, lines=ruled_lines(cart, cases_of(cart, book, entity)))
 
 
 def _hand_to_the_join(token: str, body: bytes, book: Book) -> None:

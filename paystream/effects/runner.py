@@ -42,7 +42,7 @@ from paystream.logs import log
 from paystream.waiting import wait_for_event
 
 _POLL_SECONDS = 30.0  # only a fallback: `wake_those_due` is what finds new work
-_MAX_CONFLICTS = 10
+_MAX_FAILURES = 20
 _GATHER_SECONDS = 0.05
 _RECORD_GRACE_SECONDS = 10
 
@@ -81,7 +81,7 @@ class Runner:
         self._next_claim_at = 0.0
         self._call_seconds = metrics.CALL_SECONDS.labels(receiver.name)
         metrics.CALLS_IN_FLIGHT.labels(receiver.name).set_function(lambda: len(self._calls))
-        self._conflicts = 0
+        self._failures = 0
         metrics.BREAKER_OPEN.labels(receiver.name).set_function(lambda: self._gate.is_broken)
 
     @property
@@ -219,22 +219,28 @@ class Runner:
                     book.record(report, self._receiver.policy)
             if book.has_due_effects:
                 self._next_claim_at = 0.0
-            self._conflicts = 0
+            self._failures = 0
         except Exception as error:
-            # A collision passes. One that keeps coming is a fault in an outcome, like any other.
-            is_conflict = isinstance(error, ConflictError)
-            self._conflicts += is_conflict
-            is_lasting = is_conflict and self._conflicts > _MAX_CONFLICTS
-            if isinstance(error, UnavailableError | SetupError) and not is_lasting:
+            if await self._may_pass(error):
                 raise
             if len(reports) > 1:
                 for report in reports:
                     await self._record_apart_if_need_be([report])
                 return
-            # Its lease will expire, and that puts it before an operator as unknown.
             log.error("outcome not recorded", effect=reports[0].claimed.key, error=describe(error))
+            async with self._database.session() as session:
+                await store.leave_unrecorded(session, reports[0], describe(error))
+            self._failures = 0
         recorded = set(map(id, reports))
         self._reports = [report for report in self._reports if id(report) not in recorded]
+
+    async def _may_pass(self, error: Exception) -> bool:
+        """An outage and a collision do. What keeps coming while PostgreSQL answers is a fault."""
+        if not isinstance(error, UnavailableError):
+            return isinstance(error, SetupError)
+        await self._database.check()
+        self._failures += 1
+        return self._failures <= _MAX_FAILURES
 
     async def _keep_leases(self) -> None:
         while True:

@@ -14,7 +14,8 @@ from paystream import tracing
 from paystream.db.database import Session, as_json
 from paystream.dead_letters.store import add_dead_letters
 from paystream.effects.book import Book, Entry
-from paystream.effects.model import Effect, Review
+from paystream.effects.model import Done, Effect, Report, Review, name_of
+from paystream.effects.replies import excerpt
 from paystream.outbox import OUTBOX_INSERT, outbox_rows
 
 # An expired lease is unknown from that moment, whether or not a runner is there to notice.
@@ -120,6 +121,15 @@ _RENEW = """
     FROM held WHERE e.key = held.key
     RETURNING e.key
 """
+_LEAVE_UNRECORDED = """
+    WITH left_over AS (
+        UPDATE effects SET state = 'unknown', due_at = NULL, is_asked = false, reason = %(reason)s,
+                           updated_at = now()
+        WHERE key = %(key)s AND sends = %(sends)s AND state = ANY(%(states)s)
+        RETURNING entity, key)
+    INSERT INTO journal (entity, subject, event, detail, kind)
+    SELECT entity, key, 'call unknown', %(reason)s, 'call' FROM left_over
+"""
 
 
 async def lock_entities(session: Session, entities: Collection[str]) -> None:
@@ -223,6 +233,18 @@ async def renew(session: Session, claimed: Sequence[Effect], lease: float) -> se
     """Extend the leases that are still ours, and return their keys."""
     rows = await session.rows(_RENEW, claims=as_json(claimed), lease=lease)
     return {row["key"] for row in rows}
+
+
+async def leave_unrecorded(session: Session, report: Report, fault: str) -> None:
+    """Give a person an outcome that cannot be stored. Asking again would only bring it back."""
+    claimed, outcome = report.claimed, report.outcome
+    said = (outcome.result or "") if isinstance(outcome, Done) else outcome.reason
+    answer = f"{name_of(outcome)} {excerpt(said)}".strip()
+    reason = f"its outcome ({answer}) could not be stored: {excerpt(fault)}"
+    # "Done" counts even against a person who has given the call up meanwhile.
+    states = ["in_flight", "unknown", *("waiting", "cancelled") * isinstance(outcome, Done)]
+    call = {"key": claimed.key, "sends": claimed.sends}
+    await session.rows(_LEAVE_UNRECORDED, **call, states=states, reason=reason)
 
 
 async def receivers_with_due_work(session: Session, receivers: Collection[str]) -> list[str]:

@@ -14,11 +14,13 @@ from paystream.carts.join import row_of
 from paystream.catalogue import Routes
 from paystream.db.database import Session
 from paystream.dead_letters.store import INDEXER, decode_or_set_aside, index_letters
+from paystream.dead_letters.unused import matter_of, reviews_of_letter
 from paystream.effects.book import Entry
 from paystream.effects.model import Decision
 from paystream.effects.operator import revive
-from paystream.effects.store import add_journal_entries
+from paystream.effects.store import add_journal_entries, review_while
 from paystream.errors import NotFoundError, OperatorError, UnusableError
+from paystream.flows import DISPOSITIONS
 from paystream.kafka.reader import Committed, read_log
 from paystream.operating.paging import Page, page_of, read_cursor
 from paystream.privacy import masked_body, readable
@@ -194,6 +196,8 @@ async def _closing(
         yield session, letter
         sql = "UPDATE dead_letters SET state = %(state)s WHERE id = %(id)s"
         await session.rows(sql, state=state, id=letter_id)
+        for entity in await reviews_of_letter(session, letter_id):
+            await review_while(session, DISPOSITIONS, entity, matter_of(letter_id), None)
         entry = Entry(f"letter:{letter_id}", letter_id, state, decision.reason, decision.actor)
         await add_journal_entries(session, [entry])
 

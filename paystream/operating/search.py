@@ -5,13 +5,23 @@ from typing import Any, NamedTuple
 
 from paystream.catalogue import BUILT_IN
 from paystream.db.database import Session
-from paystream.operating.views import EntityView, kinds_of, views_of
+from paystream.operating.views import EntityView, LetterView, WebhookView, kinds_of, views_of
 from paystream.settings import Settings
 from paystream.views import OWN_ID, View
 from schemas.events import MAX_ID_LENGTH
 
 MAX_MATCHES = 50
 KINDS = tuple(kind for kind, view in kinds_of(BUILT_IN).items() if view.lookups)
+BY_A_WEBHOOK = "an id in a webhook of its that was not used"
+IN_ITS_BODY = "an id in its body"
+
+_UNUSED = f"""
+    SELECT w.id, w.is_letter, t.kind, t.thing_id
+    FROM (SELECT webhook_id FROM unused_references
+          WHERE reference = ANY(%(spellings)s) LIMIT {MAX_MATCHES}) r
+    JOIN unused_webhooks w ON w.id = r.webhook_id LEFT JOIN unused_ties t USING (webhook_id)
+    ORDER BY w.received_at DESC
+"""
 
 
 class Match(NamedTuple):
@@ -41,12 +51,34 @@ async def search(session: Session, settings: Settings, text: str) -> list[Match]
         reference = named[0].reference_in(prefix, rest) if prefix in named[0].aliases else rest
         found = await _look_up(session, named, reference)
         found = [match for match in found if match.id == reference] or found
-    found = found or await _look_up(session, views, text)
+    if not found:
+        found = await _look_up(session, views, text)
+        found += await _by_unused_webhooks(session, text, has_others=bool(found))
     has_history = """SELECT true FROM journal WHERE entity = %(entity)s
                      UNION ALL SELECT true FROM effects WHERE entity = %(entity)s LIMIT 1"""
     if not found and await session.value(has_history, entity=text):
         return [Match(EntityView.kind, text, OWN_ID)]
     return found
+
+
+async def things_named(
+    session: Session, views: Collection[View[Any]], references: Collection[str]
+) -> list[Match]:
+    """By any of these ids, spelled exactly so."""
+    return await _exactly(session, views, list(references)) if views and references else []
+
+
+async def _by_unused_webhooks(session: Session, text: str, *, has_others: bool) -> list[Match]:
+    """A webhook that is on a payment's timeline adds nothing to a search that found a payment."""
+    things, webhooks = [], []
+    spellings = [text, text.upper(), text.lower()]
+    for row in await session.rows(_UNUSED, spellings=spellings):
+        if row["kind"] and not has_others:
+            things.append(Match(row["kind"], row["thing_id"], BY_A_WEBHOOK))
+        if not (row["kind"] and has_others):
+            kind = LetterView.kind if row["is_letter"] else WebhookView.kind
+            webhooks.append(Match(kind, row["id"], IN_ITS_BODY))
+    return list(dict.fromkeys(things + webhooks))[:MAX_MATCHES]
 
 
 async def _look_up(session: Session, views: Collection[View[Any]], text: str) -> list[Match]:
@@ -58,6 +90,13 @@ async def _look_up(session: Session, views: Collection[View[Any]], text: str) ->
 
 
 async def _matches(session: Session, views: Collection[View[Any]], text: str) -> list[Match]:
+    loosely = [text.upper(), text.lower(), text.lstrip("#")]
+    return await _exactly(session, views, [text]) or await _exactly(session, views, loosely)
+
+
+async def _exactly(
+    session: Session, views: Collection[View[Any]], spellings: list[str]
+) -> list[Match]:
     lookups = [(view.kind, lookup) for view in views for lookup in view.lookups]
     lookups.sort(key=lambda pair: pair[1].found_by != OWN_ID)
     parameters = {name: value for view in views for name, value in view.parameters().items()}
@@ -66,13 +105,10 @@ async def _matches(session: Session, views: Collection[View[Any]], text: str) ->
              FROM {lookup.place} = ANY(%(spellings)s) LIMIT {MAX_MATCHES})"""
         for number, (_, lookup) in enumerate(lookups)
     )
-    for spellings in ([text], [text.upper(), text.lower(), text.lstrip("#")]):
-        matches: dict[tuple[str, str], Match] = {}
-        rows = await session.rows(sql, spellings=spellings, **parameters)
-        for row in sorted(rows, key=lambda row: row["lookup"]):
-            kind, lookup = lookups[row["lookup"]]
-            if row["id"]:
-                matches.setdefault((kind, row["id"]), Match(kind, row["id"], lookup.found_by))
-        if matches:
-            return list(matches.values())[:MAX_MATCHES]
-    return []
+    matches: dict[tuple[str, str], Match] = {}
+    rows = await session.rows(sql, spellings=spellings, **parameters)
+    for row in sorted(rows, key=lambda row: row["lookup"]):
+        kind, lookup = lookups[row["lookup"]]
+        if row["id"]:
+            matches.setdefault((kind, row["id"]), Match(kind, row["id"], lookup.found_by))
+    return list(matches.values())[:MAX_MATCHES]

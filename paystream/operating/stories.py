@@ -2,7 +2,8 @@
 
 from paystream.db.database import Session
 from paystream.errors import NotFoundError, OperatorError
-from paystream.operating.search import Match, search
+from paystream.operating.dispositions import as_row, dispositions_of
+from paystream.operating.search import IN_ITS_BODY, Match, search
 from paystream.operating.views import views_of
 from paystream.services import Services
 from paystream.settings import Settings
@@ -23,6 +24,7 @@ async def the_one(session: Session, settings: Settings, reference: str) -> Match
     """A thing's own id goes before another's mention of it."""
     found = await search(session, settings, reference)
     found = [match for match in found if match.found_by == OWN_ID] or found
+    found = [match for match in found if match.found_by != IN_ITS_BODY] or found
     if len(found) > 1:
         raise OperatorError(f"say which: {' or '.join(match.reference for match in found)}")
     if not found:
@@ -32,5 +34,8 @@ async def the_one(session: Session, settings: Settings, reference: str) -> Match
 
 
 async def tell(session: Session, settings: Settings, match: Match) -> Story:
-    story: Story = await views_of(settings)[match.kind].story(session, match.id)
-    return story
+    view = views_of(settings)[match.kind]
+    story = await view.story(session, match.id)
+    disposed = await dispositions_of(session, settings, [view.entity_of(match.id)])
+    told: Story = story | {"dispositions": list(map(as_row, disposed))} if disposed else story
+    return told

@@ -11,7 +11,9 @@ from paystream.effects.rows import JournalRow
 from paystream.effects.store import KIND
 from paystream.flows import declared
 from paystream.moved import moved
+from paystream.operating.dispositions import DispositionRow, as_row, dispositions_of
 from paystream.operating.lists import DecisionRow, needing_a_person
+from paystream.operating.search import Match
 from paystream.operating.stories import the_one
 from paystream.operating.views import views_of
 from paystream.services import Services
@@ -49,6 +51,7 @@ class Timeline(TypedDict):
     kind: str
     id: str
     waiting_for: list[str]
+    dispositions: list[DispositionRow]
     decisions: list[DecisionRow]
     facts: dict[str, Any]
     tables: dict[str, list[dict[str, Any]]]
@@ -77,7 +80,8 @@ async def timeline(services: Services, reference: str) -> Timeline:
         entities = await view.entities(session, match.id, story)
         draft = views.TimelineDraft(await _journal(session, entities, labels))
         draft.moments += await _hints(session, entities, hinted, labels)
-        letters = [f"letter:{letter}" for letter in await _letters(session, entities)]
+        letters = [f"letter:{letter}" for letter in await _letters(session, entities, match)]
+        disposed = await dispositions_of(session, settings, [view.entity_of(match.id)])
         paused = await session.rows(_PAUSED, entities=entities)
         decisions = await needing_a_person(session, entities=entities + letters, flows=flows)
     await view.annotate(services, story, draft)
@@ -89,6 +93,7 @@ async def timeline(services: Services, reference: str) -> Timeline:
         "kind": match.kind,
         "id": match.id,
         "waiting_for": story["waiting_for"] + resumes,
+        "dispositions": list(map(as_row, disposed)),
         "decisions": decisions.rows,
         "facts": {k: v for k, v in shown.items() if not isinstance(v, list)},
         "tables": {k: v for k, v in shown.items() if isinstance(v, list) and v},
@@ -137,9 +142,12 @@ async def _hints(
     return moments
 
 
-async def _letters(session: Session, entities: list[str]) -> list[str]:
+async def _letters(session: Session, entities: list[str], thing: Match) -> list[str]:
     sql = "SELECT key, sends FROM effects WHERE entity = ANY(%(entities)s) AND state = 'dead'"
-    return [letter_id(*row.values()) for row in await session.rows(sql, entities=entities)]
+    of_calls = [letter_id(*row.values()) for row in await session.rows(sql, entities=entities)]
+    sql = "SELECT webhook_id FROM unused_ties WHERE kind = %(kind)s AND thing_id = %(id)s LIMIT 500"
+    tied = await session.rows(sql, kind=thing.kind, id=thing.id)
+    return of_calls + [row["webhook_id"] for row in tied]
 
 
 __getattr__ = moved(__name__, "paystream.views", "MAX_MOMENTS", "Moment")

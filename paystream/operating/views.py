@@ -1,7 +1,10 @@
 """Every flow's views, and those of the things that belong to no flow."""
 
 from collections.abc import Iterable
-from typing import Any
+from datetime import datetime
+from typing import Any, TypedDict
+
+import msgspec
 
 from paystream import flows
 from paystream.catalogue import flows_of
@@ -27,6 +30,34 @@ class LetterView(View[LetterStory]):
         return {"state": state, **describe_letter(letter), **progress, "waiting_for": awaited}
 
 
+class MentionRow(TypedDict):
+    field: str
+    reference: str
+
+
+class WebhookStory(Progress):
+    """An authentic webhook that no flow acted on. `paystream tail` has its body."""
+
+    id: str
+    provider: str
+    reason: str
+    received_at: datetime
+    position: str | None
+    ids: list[MentionRow]
+
+
+class WebhookView(View[WebhookStory]):
+    kind = "webhook"
+    lookups = (Lookup(OWN_ID, "id", "unused_webhooks WHERE NOT is_letter AND id"),)
+
+    async def story(self, session: Session, thing_id: str) -> WebhookStory:
+        sql = "SELECT * FROM unused_webhooks WHERE id = %(id)s"
+        [row] = await session.rows(sql, id=thing_id)
+        ids = [{"field": name, "reference": value} for name, value in row["mentions"]]
+        progress = await progress_of(session, self.entity_of(thing_id))
+        return msgspec.convert(row | progress | {"ids": ids}, WebhookStory)
+
+
 class EntityView(View[Progress]):
     """Whatever else has a journal, such as a receiver or a replay. Its id is the entity."""
 
@@ -35,12 +66,14 @@ class EntityView(View[Progress]):
     async def story(self, session: Session, thing_id: str) -> Progress:
         return await progress_of(session, thing_id)
 
-    async def entities(self, session: Session, thing_id: str, story: Progress) -> list[str]:
-        return [thing_id]
+    def entity_of(self, thing_id: str) -> str:
+        return thing_id
 
 
 def kinds_of(declared: Iterable[Flow]) -> dict[str, type[View[Any]]]:
-    return flows.views(declared) | {view.kind: view for view in (LetterView, EntityView)}
+    return flows.views(declared) | {
+        view.kind: view for view in (LetterView, WebhookView, EntityView)
+    }
 
 
 def views_of(settings: Settings) -> dict[str, View[Any]]:

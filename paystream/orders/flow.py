@@ -16,6 +16,7 @@ ORDERS = Flow(
     receiver_labels="paystream.orders.wiring:receiver_labels",
     planners="paystream.orders.wiring:planners",
     views="paystream.orders.views:VIEWS",
+    dispositions="paystream.orders.disposers:DISPOSERS",
     holds="paystream.orders.views:HOLDS",
     reconciler="paystream.orders.reconciler:Orders",
     sinks="sinks.shop:all_parts",

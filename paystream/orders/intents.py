@@ -1,8 +1,8 @@
 """The calls that this flow asks of a gateway. One attempt's calls go one at a time."""
 
-from msgspec import Struct
+from msgspec import Struct, json
 
-from paystream.db.database import as_json
+from paystream.disposition import LAST_LOOK
 from paystream.effects.model import Effect
 from paystream.orders.model import FLOW
 from paystream.orders.states import Payment
@@ -69,6 +69,21 @@ def to_sweep(payment: Payment, after: float) -> Effect:
     return _effect(payment.provider, SWEEP, fact, reference, request, due_in=after)
 
 
+def to_look(payment: Payment, occasion: str, age: int, refund_id: str | None = None) -> Effect:
+    """Unlike a sweep, it never collects."""
+    request = AboutPayment(payment.provider, payment.id, refund_id)
+    reference = payment.attempt_ref or payment.provider_ref or payment.id
+    return _effect(
+        payment.provider, LAST_LOOK, f"{payment.id}:{occasion}:{age}", reference, request
+    )
+
+
+def entities_of(payment: Payment) -> list[str]:
+    """Those that its calls are filed under."""
+    references = dict.fromkeys((payment.id, payment.attempt_ref, payment.provider_ref))
+    return [entity_of_attempt(payment.provider, it) for it in references if it]
+
+
 def to_refund(payment: Payment, refund_id: str) -> Effect:
     request = AboutPayment(payment.provider, payment.id, refund_id)
     return _effect(payment.provider, REFUND, refund_id, payment.attempt_ref or payment.id, request)
@@ -90,7 +105,7 @@ def _effect(
         entity=entity_of_attempt(provider, reference),
         receiver=receiver_of(provider),
         kind=kind,
-        request=as_json(request),
+        request=json.encode(request).decode(),
         due_in=due_in,
         origin=origin,
     )

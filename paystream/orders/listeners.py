@@ -12,13 +12,13 @@ from paystream.effects.store import PlainPlanner
 from paystream.errors import RefusedError
 from paystream.kafka.record import Record
 from paystream.orders import collecting, stock, store
-from paystream.orders.model import FLOW, Order, entity_of, shares
+from paystream.orders.model import BOOKKEEPING, FLOW, Order, entity_of, shares
 from paystream.settings import Settings
 from paystream.times import to_datetime
 from schemas.events import OrderEvent
 
 EMAIL, MESSAGE, WEBHOOK = "receipt-email", "receipt-message", "shop-webhook"
-LOCAL = ("mark_paid", "commit_stock", "record_finance", "clear_cart", "vendor_payouts")
+LOCAL = BOOKKEEPING
 
 
 async def plan_listeners(

@@ -11,6 +11,8 @@ from msgspec import Struct
 from paystream.orders.states import OrderStatus
 
 FLOW = "orders"
+BOOKKEEPING = ("mark_paid", "commit_stock", "record_finance", "clear_cart", "vendor_payouts")
+"""The listeners that write our own books."""
 
 
 class Item(Struct, frozen=True):

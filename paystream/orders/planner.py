@@ -8,6 +8,8 @@ import msgspec
 from msgspec.structs import replace
 
 from paystream.db.database import Session
+from paystream.dead_letters.unused import Unused, keep_unused
+from paystream.disposition import LAST_LOOK
 from paystream.effects.book import Book
 from paystream.effects.model import Details, Effect
 from paystream.effects.polling import Poll, asked_again
@@ -17,15 +19,16 @@ from paystream.orders.collecting import sweep_later
 from paystream.orders.intents import AboutPayment, Inquiry
 from paystream.orders.model import FLOW, Order, entity_of
 from paystream.orders.recording import Cause, log, new_payment, record
+from paystream.orders.states import SWEEP_FOR as SWEEP_FOR
 from paystream.orders.states import Payment, advance, decides
 from paystream.settings import Settings
 from paystream.shop.finding import Finding, Stray
 from paystream.shop.gateway import Accepted, Declined, Opened, ShopGateway
 from paystream.times import to_datetime
+from paystream.webhooks.mentions import Mention
 from schemas.events import GatewayNotice
 
 MAX_POLLS = 8
-SWEEP_FOR = timedelta(days=3)
 _CLEARS_WITHIN = timedelta(days=30)
 _COLLECTED_WITHIN = timedelta(hours=1)
 
@@ -78,6 +81,12 @@ class OrdersPlanner(PlainPlanner):
             details = book.details(effect.key)
             if effect.kind == intents.VERIFY:
                 await self._answered(session, book, effect, details)
+            elif effect.kind == LAST_LOOK and isinstance(details, Finding):
+                _, payment = await _locked(
+                    session, msgspec.json.decode(effect.request, type=AboutPayment)
+                )
+                inquiry = Inquiry(intents.own_notice(payment, LAST_LOOK))
+                await self._verified(session, inquiry, details, None)
             elif effect.kind in (intents.OPEN, intents.SWEEP, intents.REFUND):
                 if effect.state == "cancelled":
                     details = Declined(effect.reason or "cancelled")
@@ -97,6 +106,10 @@ class OrdersPlanner(PlainPlanner):
             is_settled = await self._hear_stray(session, provider, details, is_last)
         if not (is_settled or is_last):
             book.put(asked_again(effect, poll.wait(effect)))
+            return
+        is_ignored = effect.origin and not isinstance(details, Finding)
+        if is_ignored and not (await place(session, inquiry.notice))[1]:
+            await keep_unused(session, _as_unused(inquiry.notice, effect))
 
     async def _about_payment(
         self, session: Session, book: Book, effect: Effect, details: Details | None
@@ -190,11 +203,19 @@ class OrdersPlanner(PlainPlanner):
             new = replace(new, collecting_since=new.collecting_since or datetime.now(UTC))
         new = await record(session, order, old, new, cause)
         await sweep_later(session, old, new, self._settings.shop_sweep_seconds)
-        if finding.warning:
-            reason = f"{new.provider} payment {new.id}: {finding.warning}"
+        if warning := finding.warning or (finding.doubt if new.is_verified else None):
+            reason = f"{new.provider} payment {new.id}: {warning}"
             await open_review(session, FLOW, entity_of(order.id), reason, reason)
         if finding.refund_failure and (refund := await store.open_refund(session, new.id)):
             await _refunded(session, order, new, refund.id, Declined(finding.refund_failure))
+
+
+def _as_unused(notice: GatewayNotice, question: Effect) -> Unused:
+    """So that search finds it."""
+    fields = ("attempt_ref", "provider_ref", "receipt", "case_ref", "order_id")
+    mentions = [Mention(name, value) for name in fields if (value := getattr(notice, name))]
+    facts = notice.provider, question.result or "", to_datetime(notice.received_at), question.origin
+    return Unused(notice.event_id, *facts, False, mentions)
 
 
 def _payload(details: Details | None) -> str | None:

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Sequence
-from datetime import datetime
+from datetime import datetime, timedelta
 from typing import Literal
 
 from msgspec import Struct
@@ -10,14 +10,16 @@ from msgspec.structs import replace
 
 from paystream.shop.finding import Finding
 
+SWEEP_FOR = timedelta(days=3)
+
 Mode = Literal["WINS-JS", "HYBRID"]
 Status = Literal["pending", "processing", "completed", "failed", "disputed", "refunded"]
 OrderStatus = Literal["pending", "paid", "payment_failed", "suspended_payment_review", "refunded"]
 Signal = Literal["nothing", "under way", "success", "failure", "denial", "dispute"]
 
 _DECIDING_ROUTES: dict[Mode, tuple[str, ...]] = {
-    "WINS-JS": ("confirm", "sweep", "init"),
-    "HYBRID": ("webhook", "sweep", "init"),
+    "WINS-JS": ("confirm", "sweep", "init", "last-look"),
+    "HYBRID": ("webhook", "sweep", "init", "last-look"),
 }
 
 # What is not listed changes nothing. So no late success or pending undoes `completed`, `disputed`

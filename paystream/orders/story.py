@@ -6,7 +6,7 @@ from paystream.db.database import Session
 from paystream.effects.operator import history
 from paystream.effects.store import load_book
 from paystream.orders import store
-from paystream.orders.intents import SWEEP, entity_of_attempt
+from paystream.orders.intents import SWEEP, entities_of
 from paystream.orders.model import entity_of
 from paystream.orders.rows import (
     Bookkeeping,
@@ -36,11 +36,7 @@ async def order_story(session: Session, order_id: str) -> OrderStory:
     order = await store.order_by_id(session, order_id)
     payments = await store.payments_of(session, order_id)
     refunds = [r for payment in payments for r in await store.refunds_of(session, payment.id)]
-    attempts = (
-        entity_of_attempt(payment.provider, reference)
-        for payment in payments
-        for reference in dict.fromkeys((payment.id, payment.attempt_ref, payment.provider_ref))
-    )
+    attempts = (entity for payment in payments for entity in entities_of(payment))
     entities = [entity_of(order_id), *attempts]
     book = await load_book(session, entities, lock=False)
     is_unpaid = order.status in ("pending", "payment_failed")

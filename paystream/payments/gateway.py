@@ -10,6 +10,7 @@ from paystream.effects.model import Details, Done, Effect, Outcome, Unknown
 from paystream.effects.model import Pending as Pending
 from paystream.errors import RefusedError
 from paystream.payments.model import AskedOperation, Operation, Transaction
+from paystream.shop.standing import Looked
 
 
 class Order(Struct, frozen=True):
@@ -95,6 +96,10 @@ class Gateway:
     async def look_up(self, order: Order, effect: Effect) -> Outcome:
         """Settle a pending or unknown one. `Refused` has it sent again under the same key."""
         return Unknown(effect.reason or "it got no clear answer", needs_person=True)
+
+    async def look(self, transaction: Transaction) -> Looked:
+        """Where it stands, for `reconcile` and after it was given up. It must only read."""
+        return Unknown("it has no lookup")
 
     @property
     def operations(self) -> list[Operation]:

@@ -13,6 +13,7 @@ Status = Literal["pending", "unknown", "success", "failure"]
 Mode = Literal["sync", "async"]
 
 FLOW = "payments"
+EXECUTE = "execute"
 STEP_LEFT = ": the payer has a step left"
 """Ends the reason of a try that took nothing and was not declined."""
 FOLLOWS: dict[str, tuple[Operation, ...]] = {

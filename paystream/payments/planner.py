@@ -3,12 +3,14 @@
 from msgspec.structs import replace
 
 from paystream.db.database import Session, as_json
+from paystream.disposition import LAST_LOOK
 from paystream.effects.book import Book, Entry
-from paystream.effects.model import Decision, Done, Effect, Outcome, Refused
+from paystream.effects.model import Decision, Done, Effect, Outcome, Refused, details_of
 from paystream.effects.operator import check_nothing_is_out
 from paystream.effects.store import PlainPlanner, load_book, lock_entities
 from paystream.effects.transitions import done
 from paystream.errors import OperatorError
+from paystream.payments.disposition import was_given_up
 from paystream.payments.gateway import Pending, Verdict
 from paystream.payments.model import FLOW, Status, Transaction, entity_of
 from paystream.payments.service import key_of, transaction_by_id
@@ -22,8 +24,11 @@ class PaymentsPlanner(PlainPlanner):
     async def follow_up(self, session: Session, book: Book) -> None:
         for effect in list(book.changed_effects.values()):
             transaction = await _transaction_of(session, effect)
-            await _move(session, book, transaction, _as_of(effect, book, transaction))
-        for report in book.too_late:
+            if effect.kind != LAST_LOOK:
+                await _move(session, book, transaction, _as_of(effect, book, transaction))
+            elif details_of(heard := book.heard.get(effect.key), Verdict):
+                await _move(session, book, transaction, _with_verdict(transaction, heard))
+        for report in (it for it in book.too_late if it.claimed.kind != LAST_LOOK):
             transaction = await _transaction_of(session, report.claimed)
             await _move(session, book, transaction, _with_verdict(transaction, report.outcome))
 
@@ -56,7 +61,7 @@ async def hear_notice(
         if noticed.is_final and not transaction.is_final:
             book.put(done(effect, status))
         # A person can take back a person's giving up, and not the gateway's own "no".
-        return await _move(session, book, transaction, noticed, is_believed=_was_given_up(effect))
+        return await _move(session, book, transaction, noticed, is_believed=was_given_up(effect))
 
 
 async def hear_from_gateway(session: Session, transaction_id: str, is_success: bool) -> Transaction:
@@ -80,7 +85,7 @@ async def may_have_happened(session: Session, transaction: Transaction) -> bool:
     effect = (await load_book(session, [entity], lock=False)).effects_of(entity)[
         key_of(transaction)
     ]
-    return effect.sends > 0 and _was_given_up(effect)
+    return effect.sends > 0 and was_given_up(effect)
 
 
 async def add_reference(session: Session, transaction_id: str, reference: str) -> None:
@@ -98,10 +103,6 @@ async def succeeded_after_failing(session: Session, transaction_id: str) -> bool
     entity = entity_of(transaction_id)
     book = await load_book(session, [entity], lock=False)
     return book.review_of(entity, "success") is not None
-
-
-def _was_given_up(effect: Effect) -> bool:
-    return effect.state == "cancelled" or effect.result == "failure"
 
 
 def _as_of(effect: Effect, book: Book, transaction: Transaction) -> Transaction:

@@ -13,6 +13,7 @@ from paystream.effects.store import lock_entities, save_book
 from paystream.errors import BusyError, NotFoundError, RefusedError
 from paystream.ids import new_id
 from paystream.payments.gateway import Gateway, Instrument, Order
+from paystream.payments.model import EXECUTE as EXECUTE
 from paystream.payments.model import (
     FLOW,
     FOLLOWS,
@@ -26,8 +27,6 @@ from paystream.payments.model import (
 from paystream.settings import Settings
 from paystream.waiting import poll
 
-EXECUTE = "execute"
-
 _COLUMNS = "id, gateway, operation, instrument, parent_id, amount_minor, currency, subject, status"
 _INSERT = f"""
     INSERT INTO payment_transactions ({_COLUMNS})
@@ -35,7 +34,7 @@ _INSERT = f"""
 """
 _QUEUED = """
     SELECT count(*) FROM effects
-    WHERE receiver = %(receiver)s AND due_at IS NOT NULL AND state <> 'unknown'
+    WHERE receiver = %(receiver)s AND due_at IS NOT NULL AND state <> 'unknown' AND kind = 'execute'
 """
 
 

@@ -10,6 +10,7 @@ from paystream.ids import stable_id
 from paystream.money import exponent_of, to_minor
 from paystream.webhooks.body import read_json
 from paystream.webhooks.fields import Fields, SideMatters, checked_id
+from paystream.webhooks.mentions import Concern, Gist
 from paystream.webhooks.source import (
     Delivery,
     Headers,
@@ -36,11 +37,21 @@ def sources(tolerance_seconds: int) -> tuple[Source, ...]:
         secret_setting="FLUID_WEBHOOK_SECRET",
         verify=partial(verify, tolerance_seconds=tolerance_seconds),
         sign=sign,
+        concern=_concern,
     )
     return (
         route(paths=("/webhooks/fluid", "/webhook"), parse=parse_webhook),
         route(paths=(CHECKOUT_PATH,), parse=parse_checkout),
     )
+
+
+def _concern(gist: Gist) -> Concern:
+    """Fluid takes no money, and any of its events may quote an order's total and status."""
+    named = gist._replace(words=tuple(word for word in gist.words if word.name.startswith("event")))
+    token = gist.id("carttoken")
+    stake = named.stake if named.stake == "money back" else "nothing"
+    # The shop has orders that were paid in other ways, so only a cart that we know counts.
+    return Concern(stake, (f"cart:{token}",) if token else (), is_anothers=True)
 
 
 def sign(secret: bytes, body: bytes, unix_time: int) -> dict[str, str]:

@@ -10,7 +10,7 @@ from paystream.effects.model import Done, Outcome, Refused, Unknown, details_of
 from paystream.errors import RefusedError, SignatureError
 from paystream.reply import Reply
 from paystream.settings import Settings
-from paystream.shop.finding import Finding
+from paystream.shop.finding import Finding, strange_word
 from paystream.shop.gateway import (
     Attempt,
     Opened,
@@ -26,6 +26,7 @@ from paystream.shop.notices import notice, route
 from paystream.shop.standing import Looked, Standing
 from paystream.webhooks.body import exact_json, read_json
 from paystream.webhooks.fields import Fields
+from paystream.webhooks.mentions import Concern, Gist
 from paystream.webhooks.source import (
     Delivery,
     Headers,
@@ -71,6 +72,13 @@ def parse(delivery: Delivery) -> Publication:
     return notice(NAME, delivery, key, attempt_ref=data.id("id"), order_id=order_id)
 
 
+def _concern(gist: Gist) -> Concern:
+    """We sell no subscriptions, and a licence key is not money."""
+    if gist.says("^license_key_"):
+        return Concern("nothing")
+    return Concern(gist.stake, is_anothers=gist.says("^subscription_"))
+
+
 class LemonSqueezy(ShopGateway):
     name = NAME
     settings_prefix = "LEMONSQUEEZY_"
@@ -90,6 +98,7 @@ class LemonSqueezy(ShopGateway):
                 parse,
                 secret_setting="LEMONSQUEEZY_WEBHOOK_SECRET",
                 verify=check_signature,
+                concern=_concern,
                 sign=lambda secret, body, _now: {"X-Signature": hex_hmac(secret, body)},
             )
         ]
@@ -204,6 +213,7 @@ class LemonSqueezy(ShopGateway):
             gross_minor=total,
             refunded_minor=ours if is_full else min(_scaled(refunded or 0, ours, total), ours - 1),
             dispute_ref="fraudulent" if status.lower() == "fraudulent" else None,
+            doubt=None if status.lower() in _STATUSES else strange_word(status),
             payload=reply.text,
         )
         return found(finding)

@@ -13,6 +13,7 @@ from paystream.money import exponent_of, to_minor
 from paystream.times import to_micros
 from paystream.webhooks.body import read_json
 from paystream.webhooks.fields import Fields, SideMatters, checked_id
+from paystream.webhooks.mentions import Concern, Gist
 from paystream.webhooks.source import (
     Delivery,
     Headers,
@@ -42,7 +43,16 @@ def source(invoice_prefix: str, default_currency: str) -> Source:
         verify=verify,
         parse=partial(parse, invoice_prefix=invoice_prefix, default_currency=default_currency),
         sign=lambda secret, body, _now: {"X-Moola-Signature": hex_hmac(secret, body)},
+        concern=partial(_concern, invoice_prefix=invoice_prefix),
     )
+
+
+def _concern(gist: Gist, invoice_prefix: str) -> Concern:
+    invoice = gist.id("invoicenumber") or ""
+    if invoice[: len(invoice_prefix)].upper() != invoice_prefix.upper():
+        return Concern(gist.stake, is_anothers=bool(invoice))
+    token = invoice[len(invoice_prefix) :].strip()
+    return Concern(gist.stake, (f"cart:{token}",) if token else ())
 
 
 def verify(secrets: Sequence[bytes], headers: Headers, delivery: Delivery) -> None:

@@ -109,6 +109,7 @@ class MPesa(ShopGateway):
     name = NAME
     settings_prefix = "MPESA_"
     open_is_repeatable = False
+    receipt_means_paid = True
 
     def __init__(self, settings: Settings, tokens: Tokens) -> None:
         names = ("API_URL", "CONSUMER_KEY", "CONSUMER_SECRET", "SHORTCODE", "PASSKEY")
@@ -225,6 +226,9 @@ class MPesa(ShopGateway):
         if reference := _accepted(reply, "ConversationID"):
             return Done("accepted", Accepted(reference))
         return _not_accepted(reply)
+
+    async def follow_refund(self, notice: GatewayNotice, attempt: Attempt) -> Outcome:
+        return Done("only its own result reports on a reversal")
 
     async def _query(self, reference: str) -> tuple[Reply, Said]:
         query = self._password() | {"CheckoutRequestID": reference}

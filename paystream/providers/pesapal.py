@@ -13,7 +13,7 @@ from paystream.money import to_major, to_minor
 from paystream.reply import Reply
 from paystream.settings import Settings
 from paystream.shop.calls import checked_token, with_token
-from paystream.shop.finding import Finding
+from paystream.shop.finding import Finding, strange_word
 from paystream.shop.gateway import (
     ROUTES,
     Accepted,
@@ -158,7 +158,10 @@ class Pesapal(ShopGateway):
         reply = await self._status(notice.attempt_ref)
         record = reply.json() if reply.is_success else None
         code = text_at(record, "status_code")
-        if code not in ("1", "2", "3"):
+        if code not in (None, "0", *_STANDINGS):
+            doubt = strange_word(code)
+            return found(Finding(status="pending", attempt_ref=notice.attempt_ref, doubt=doubt))
+        if code not in _STANDINGS:
             return NotYet("Pesapal has no payment yet") if code else _read(reply).of_a_question()
         if text_at(record, "merchant_reference") not in (None, known.id):
             return Refused(f"Pesapal's record of {known.attempt_ref} has another reference")

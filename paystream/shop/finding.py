@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import Literal
 
 from paystream.effects.model import Details
+from paystream.effects.replies import excerpt
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -44,6 +45,11 @@ class Finding(Details):
     def is_for(self, order_id: str, amount_minor: int, currency: str) -> bool:
         wanted = order_id, amount_minor, currency
         return (self.order_id, self.amount_minor, self.currency) == wanted
+
+
+def strange_word(word: object) -> str:
+    """The `doubt` for a status that the gateway's documents do not have."""
+    return f"has a status that we do not know, {excerpt(str(word), 40)}: look it up"
 
 
 @dataclass(frozen=True)

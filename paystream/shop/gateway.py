@@ -130,6 +130,8 @@ class ShopGateway:
     """For this long, a repeated `init` gets the attempt that is open."""
     restarts_after: ClassVar[tuple[str, ...]] = ()
     """The causes that the buyer can mend in the same attempt."""
+    receipt_means_paid: ClassVar[bool] = False
+    """It gives a receipt number only for money that it has taken."""
     calls_per_second: ClassVar[float | None] = None
     looks_per_second: ClassVar[float | None] = None
     """For `look`, which comes in bulk, where it must leave room for the other calls."""
@@ -195,6 +197,10 @@ class ShopGateway:
         From then on, `declined` counts only with `is_on_record`.
         """
         return Unknown("the refund got no clear answer", needs_person=True)
+
+    async def follow_refund(self, notice: GatewayNotice, attempt: Attempt) -> Outcome:
+        """Ask about `attempt.refund`, which it has accepted. Answer as `verify` does."""
+        return await self.verify(notice, attempt, None)
 
     async def look(self, attempt: Attempt) -> Looked:
         """For `paystream reconcile`. Unlike `verify`, it must only read."""

@@ -23,6 +23,7 @@ VENDING = Flow(
     webhooks_are_hints=True,
     planners="paystream.vending.wiring:planners",
     views="paystream.vending.story:VIEWS",
+    dispositions="paystream.vending.disposers:DISPOSERS",
     reconciler="paystream.vending.reconciler:Vending",
     clients="paystream.vending.wiring:CLIENTS",
     sinks="sinks.vending:parts",

@@ -136,6 +136,10 @@ def slot_name(text: str) -> str:
     return text.upper().lstrip("0") or "0"
 
 
+def is_known_word(status: str) -> bool:
+    return status in (*_BEFORE_PAYMENT, *_ENDINGS, "processed", "refunded")
+
+
 def follow(sale: Sale, order: QrOrder, now: datetime) -> Sale:
     """The sale after a look at its order. Looks may repeat and come in any order."""
     sale = replace(sale, order_id=sale.order_id or order.id)

@@ -11,7 +11,7 @@ from paystream.effects.model import Details, Effect
 from paystream.ids import stable_id
 from paystream.providers.mercadopago.orders import QrOrder, idempotency_key, new_order
 from paystream.times import to_datetime
-from paystream.vending.model import FLOW, RECEIVER, Sale, follow
+from paystream.vending.model import FLOW, RECEIVER, Sale, follow, is_known_word
 from paystream.webhooks.body import exact_json, read_json
 from schemas.events import PaymentEvent, PaymentKind
 from schemas.topics import PAYMENT_EVENTS, Publication
@@ -24,6 +24,7 @@ CREATE, WATCH, NOTICE, PLACE, LAST_LOOK, REFUND = (
     "last-look",
     "refund",
 )
+UNPAID_LOOK = "unpaid-look"
 
 _KEY = "idempotency_key"
 _REFUND_OR_KEEP = ("refund", "keep")
@@ -63,6 +64,9 @@ def plan_sale(stored: Sale, sale: Sale, book: Book, rules: Rules) -> Sale:
         details = book.details(key)
         if isinstance(details, QrOrder):
             sale = follow(sale, details, now)
+            if sale.status in ("FAILED", "EXPIRED") and not is_known_word(details.status):
+                reason = f"{sale.reference}: it ended unpaid, and its order is now {details.status}"
+                book.ask(FLOW, sale.entity, ("word", details.status), reason, ("noted",))
         elif isinstance(details, NoOrder) and sale.is_open and not sale.qr_data:
             sale = replace(sale, status="FAILED", reason=details.reason)
             if details.is_owners_fault:

@@ -7,6 +7,7 @@ WALLET = Flow(
     settings=("PAYMENTS_",),
     planners="paystream.wallet.wiring:planners",
     views="paystream.wallet.views:VIEWS",
+    dispositions="paystream.wallet.disposers:DISPOSERS",
     reconciler="paystream.wallet.reconciler:Wallet",
     payment_gateways="paystream.wallet.wiring:payment_gateways",
     sinks="sinks.wallet:parts",

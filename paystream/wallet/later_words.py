@@ -44,6 +44,7 @@ async def hear(session: Session, gateway: str, stray: Stray, is_last_try: bool) 
         for it in found:
             await add_reference(session, it.id, reference)
     if not found:
+        await _tell_of_stray_money(session, gateway, stray)
         return True
     transaction = found[0]
     if finding.status in ("paid", "denied") or finding.refunds:  # what went back came first
@@ -65,6 +66,17 @@ async def hear(session: Session, gateway: str, stray: Stray, is_last_try: bool) 
         what = "The wallet is debited" if booked else "It is not booked: see whether it must be"
         await _tell(session, transaction, reference, f"lost {money} as {reference}. {what}")
     return True
+
+
+async def _tell_of_stray_money(session: Session, gateway: str, stray: Stray) -> None:
+    """A browser can capture by itself the order that it gave us for a wallet."""
+    finding = stray.finding
+    if finding.status == "paid" and stray.instrument:
+        sql = """SELECT * FROM payment_transactions
+                 WHERE reference IS NULL AND instrument = %(instrument)s ORDER BY created_at DESC"""
+        for it in (await session.structs(Transaction, sql, instrument=stray.instrument))[:1]:
+            what = f"failed, and {gateway} has taken its order's money as {finding.provider_ref}"
+            await _tell(session, it, finding.provider_ref or "", f"{what}. It is not booked")
 
 
 async def _unanswered(session: Session, gateway: str, stray: Stray) -> list[Transaction]:

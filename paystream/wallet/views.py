@@ -70,6 +70,9 @@ class PaymentView(View[PaymentStory]):
             del transaction["instrument"]  # a payout's is the payee's address
         return story
 
+    def entity_of(self, thing_id: str) -> str:
+        return SUBJECT_PREFIX + thing_id
+
     async def entities(self, session: Session, thing_id: str, story: PaymentStory) -> list[str]:
         sql = "SELECT id FROM payment_transactions WHERE subject = %(subject)s"
         tries = await session.rows(sql, subject=(subject := SUBJECT_PREFIX + thing_id))

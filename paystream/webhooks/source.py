@@ -10,6 +10,7 @@ from urllib.parse import parse_qsl, urlencode
 from paystream.errors import SignatureError
 from paystream.ids import stable_id
 from paystream.webhooks.body import without_credentials
+from paystream.webhooks.mentions import Concern, Gist, by_its_words
 from schemas.events import UnhandledWebhook
 from schemas.topics import UNHANDLED, Publication
 
@@ -66,6 +67,8 @@ class Source:
     """The present secrets, where the setting does not hold them all."""
     keeps_body: bool = True
     """False where the body is too private even for a dead letter."""
+    concern: Callable[[Gist], Concern] = by_its_words
+    """For a webhook that is unhandled or unusable: whether it may move money, and whose."""
 
 
 def hex_hmac(secret: bytes, message: bytes) -> str:

@@ -244,3 +244,18 @@ async def test_a_listing_that_never_answers_ends_with_a_person(rig):
     await rig.settle(*CART)
     [unknown] = await rig.effects("unknown")
     assert (unknown["needs_person"], len(rig.bydesign.calls_to("save"))) == (True, 1)
+
+
+@pytest.mark.parametrize("state", ["23514", "23505", "55P03"])
+async def test_an_outcome_that_cannot_be_stored_goes_to_a_person(rig, monkeypatch, state):
+    monkeypatch.setattr("paystream.effects.runner._MAX_FAILURES", 1)
+    await rig.sql(
+        f"""CREATE FUNCTION refuse() RETURNS trigger LANGUAGE plpgsql
+            AS $$ BEGIN RAISE SQLSTATE '{state}'; END $$;
+            CREATE TRIGGER refuse BEFORE UPDATE ON effects FOR EACH ROW
+            WHEN (NEW.state = 'done' AND NEW.entity = 'cart:odd') EXECUTE FUNCTION refuse()"""
+    )
+    await rig.settle(p2m("odd", line("A")), synced("odd", 1), p2m("c", line("B")), synced("c", 2))
+    [left] = await rig.effects("unknown")
+    assert left["needs_person"] and "could not be stored" in left["reason"]
+    assert (sorted(rig.saved), await rig.status()) == (["A", "B"], "recorded")

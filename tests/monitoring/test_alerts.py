@@ -144,6 +144,14 @@ CASES = [
     Case("a call turned away", 1, waiting("calls_turned_away_20_times"), ["CallsTurnedAway"]),
     Case("a dead letter", 1, waiting("dead_letters"), ["DeadLetters"]),
     Case("a review", 1, waiting("reviews"), ["Reviews"]),
+    Case("a fresh decision", 1, on_two_sinks("needs_operator_oldest_seconds", "0 3600"), []),
+    Case(
+        "an old decision",
+        1,
+        on_two_sinks("needs_operator_oldest_seconds", "0 15000"),
+        ["DecisionsNeglected"],
+    ),
+    Case("a stuck judge", 9, on_two_sinks("unjudged_seconds", "0+60x9"), ["PaymentsNotJudged"]),
     Case("a new kind of wait", 1, waiting("other"), ["NeedsOperator what=other"]),
     Case(
         "dead letters of two processes are added",

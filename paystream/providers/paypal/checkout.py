@@ -6,6 +6,8 @@ from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
+from msgspec import structs
+
 from paystream.effects.model import Done, NotYet, Outcome, Refused, Unavailable, details_of
 from paystream.errors import RefusedError, UnusableError
 from paystream.providers.paypal import answers, findings
@@ -18,6 +20,7 @@ from paystream.providers.paypal.client import (
     money,
 )
 from paystream.providers.paypal.notices import NAME as NAME
+from paystream.providers.paypal.notices import concern
 from paystream.providers.paypal.notices import parse as parse
 from paystream.providers.paypal.payee import NOT_OURS, merchant_in
 from paystream.providers.paypal.signature import SignatureChecker
@@ -60,7 +63,8 @@ class PayPal(ShopGateway):
     @classmethod
     def sources(cls, settings: Settings) -> Sequence[Source]:
         checker = SignatureChecker(settings)
-        return [route(NAME, "webhook", parse, secret_setting="PAYPAL_WEBHOOK_ID", verify=checker)]
+        details = {"secret_setting": "PAYPAL_WEBHOOK_ID", "verify": checker, "concern": concern}
+        return [route(NAME, "webhook", parse, **details)]
 
     def check_open(self, amount_minor: int, currency: str, buyer: Mapping[str, str]) -> None:
         money(amount_minor, currency)
@@ -171,6 +175,11 @@ class PayPal(ShopGateway):
     async def settle_refund(self, attempt: Attempt, refund: Refund) -> Outcome:
         # Under the same request id, which PayPal keeps for 45 days; lookups end long before.
         return await self.refund(attempt, refund)
+
+    async def follow_refund(self, notice: GatewayNotice, attempt: Attempt) -> Outcome:
+        if not (reference := attempt.refund and attempt.refund.reference):
+            return await super().follow_refund(notice, attempt)
+        return await self._money_back(structs.replace(notice, case_ref=reference), attempt)
 
     async def _by_order(self, reference: str, known: Attempt | None) -> Outcome:
         if not _ORDER_ID.fullmatch(reference):  # a browser supplies it

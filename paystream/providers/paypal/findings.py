@@ -5,7 +5,7 @@ from typing import Any
 
 from paystream.providers.paypal.client import CAPTURES, ORDERS, money_in
 from paystream.reply import Reply
-from paystream.shop.finding import Finding
+from paystream.shop.finding import Finding, strange_word
 from paystream.shop.gateway import at, text_at
 
 REFUND_FAILURES = ("FAILED", "CANCELLED")
@@ -61,6 +61,7 @@ def of_capture(capture: Any, reply: Reply) -> Finding | None:
         amount_minor=amount[0],
         currency=amount[1],
         cause=word if status == "denied" else None,
+        doubt=None if word in (*_CAPTURE_STATUSES, "PENDING", "REFUNDED") else strange_word(word),
         payload=reply.text,
     )
 

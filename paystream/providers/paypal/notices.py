@@ -7,6 +7,7 @@ from paystream.money import to_minor
 from paystream.shop.notices import notice
 from paystream.webhooks.body import read_json
 from paystream.webhooks.fields import Fields
+from paystream.webhooks.mentions import Concern, Gist
 from paystream.webhooks.source import Delivery, unhandled
 from schemas.topics import Publication
 
@@ -14,6 +15,7 @@ NAME = "paypal"
 
 _MAX_DISPUTED = 1000
 _CAPTURE_EVENTS = {f"PAYMENT.CAPTURE.{it}" for it in ("COMPLETED", "PENDING", "DENIED", "DECLINED")}
+_ECHOES = r"^(checkout\.order\.saved|payment\.authorization\.created|payment\.refund\.pending)$"
 _REFUND_EVENTS = {
     "PAYMENT.CAPTURE.REFUNDED": "refund",
     "PAYMENT.CAPTURE.REVERSED": "reversal",
@@ -54,6 +56,11 @@ def parse(delivery: Delivery) -> Publication:
         if batch := (payout.child("batch_header") or payout).id("payout_batch_id"):
             return notice(NAME, delivery, key, kind="payout", provider_ref=batch)
     return unhandled(NAME, "no flow acts on this event_type", delivery, content)
+
+
+def concern(gist: Gist) -> Concern:
+    """Some events only echo a call of ours, or come before one that we do act on."""
+    return Concern("nothing" if gist.says(_ECHOES) else gist.stake)
 
 
 def _resource(envelope: Fields) -> Fields:
