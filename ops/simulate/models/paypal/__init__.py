@@ -1,0 +1,1 @@
+"""PayPal: orders and their captures, reservations, refunds, disputes and payouts."""
