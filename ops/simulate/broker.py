@@ -10,7 +10,8 @@ from ops.simulate.purchase import Purchase, Stage, current
 from paystream.kafka.publisher import Outgoing, Publisher
 from paystream.kafka.record import Record
 from schemas.codec import BUILT_IN
-from schemas.topics import READERS, VETOES, Topic
+from schemas.events import PaymentEvent
+from schemas.topics import PAYMENT_EVENTS, READERS, VETOES, Topic
 
 Place = tuple[Topic[Any], int]
 """A topic, and a purchase's number."""
@@ -80,6 +81,14 @@ class Broker(Publisher):
         for group in self._readers[topic]:
             group.appended(place, purchase)
         return len(log) - 1
+
+    def events_of(self, purchase: Purchase) -> list[PaymentEvent]:
+        """The first with each id, as a consumer that drops repeats has them."""
+        events: dict[str, PaymentEvent] = {}
+        for record in self.logs[PAYMENT_EVENTS, purchase.number]:
+            event = self.codec.decode(PaymentEvent, record.value)
+            events.setdefault(event.event_id, event)
+        return list(events.values())
 
     def close(self) -> None:
         pass

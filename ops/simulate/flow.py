@@ -15,6 +15,7 @@ from paystream.effects.model import Effect
 from paystream.operating.desk import Desk
 from paystream.operating.lists import DecisionRow
 from paystream.services import Services
+from schemas.events import PaymentEvent
 
 M = TypeVar("M", bound=Model)
 
@@ -33,6 +34,8 @@ class Scene:
 
     services: Services
     models: Mapping[type[Model], Model]
+    events_of: Callable[[Purchase], Sequence[PaymentEvent]]
+    """Its records in `payments.events` so far, each id once."""
 
     def model(self, kind: type[M]) -> M:
         found = self.models[kind]

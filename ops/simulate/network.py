@@ -2,6 +2,7 @@
 
 import asyncio
 from collections.abc import Iterable
+from contextvars import ContextVar
 
 import aiohttp
 import httpx
@@ -10,6 +11,9 @@ from ops.simulate.deaths import take_step
 from ops.simulate.model import Model
 from ops.simulate.purchase import CRASH, Purchase, Stage, current
 from ops.simulate.wire import Request, Response
+
+calling_for: ContextVar[str] = ContextVar("calling_for", default="")
+"""The key of the effect whose handler is running."""
 
 _PAGE = b"<html><body><h1>The proxy is sorry</h1></body></html>"
 _TURNED_AWAY = (
@@ -35,7 +39,8 @@ class Network:
         if model is None:
             purchase.fail(CRASH, f"a call to {url.host}, which has no model")
             raise aiohttp.ConnectionTimeoutError
-        request = Request(sent.method, url.path, dict(url.params), dict(sent.headers), sent.content)
+        message = dict(url.params), dict(sent.headers), sent.content
+        request = Request(sent.method, url.path, *message, calling_for.get())
         if model.is_shared(request):
             response = _answer(model, request, self._stage.nobody)
         else:

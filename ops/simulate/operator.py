@@ -85,7 +85,7 @@ class Operator:
         elif row["kind"] == "letter":
             [outcome] = await self._desk.redrive([row["id"]])
             purchase.note(f"operator redrives: {outcome['result']}")
-        else:
+        elif row["choices"]:
             await self._scripts[purchase].decide(row, self._desk)
             async with self._services.database.session() as session:
                 sql = "SELECT choice FROM reviews WHERE id = %(id)s"
@@ -133,8 +133,7 @@ class Operator:
             return (await load_book(session, [entity], lock=False)).effects_of(entity)[key]
 
     async def _owner(self, row: DecisionRow) -> Purchase:
-        about = str(row.get("about") or "")
-        owner = self._stage.owner(about, row["entity"], row["id"], row["reason"] or "")
+        owner = self._stage.owner(row["about"], row["entity"], row["id"], row["reason"] or "")
         if owner is not self._stage.nobody or row["kind"] != "letter":
             return owner
         if row["id"] not in self._letters:

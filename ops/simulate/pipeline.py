@@ -3,6 +3,7 @@
 import asyncio
 from collections import defaultdict
 from collections.abc import Callable
+from contextlib import suppress
 from contextvars import Context
 from typing import Any
 
@@ -10,12 +11,14 @@ from ops.simulate.broker import Broker, OutboxPublisher
 from ops.simulate.clock import START, TICK
 from ops.simulate.database import SimulatedDatabase
 from ops.simulate.deaths import Death, dying_after
+from ops.simulate.network import calling_for
 from ops.simulate.purchase import Purchase, Stage, current
 from paystream.carts import join
 from paystream.effects import store
 from paystream.effects.interfaces import Receiver
 from paystream.effects.model import Done, Effect, Report, name_of
 from paystream.effects.runner import Runner, _Call
+from paystream.errors import UnavailableError
 from paystream.kafka.publisher import Outgoing
 from paystream.outbox import Relay
 from paystream.services import Services
@@ -54,6 +57,8 @@ class _Runner(Runner):
             effects = await store.claim(session, self._receiver.name, _ALL, self._lease)
         for effect in sorted(effects, key=lambda effect: effect.key):
             purchase = self._stage.owner(effect.entity, effect.key, effect.request)
+            if purchase is not self._stage.nobody:
+                purchase.own(effect.entity)  # a decision about it will not show the request
             call = asyncio.create_task(self._call(purchase, effect), context=Context())
             self.calls.add(call)
             call.add_done_callback(self.calls.discard)
@@ -67,6 +72,7 @@ class _Runner(Runner):
 
     async def _call(self, purchase: Purchase, effect: Effect) -> None:
         current.set(purchase)
+        calling_for.set(effect.key)
         step = f"{effect.kind} {'call' if effect.state == 'in_flight' else 'lookup'}"
         dies = purchase.fault(f"{step}: runner dies", 0.04)
         try:
@@ -127,7 +133,8 @@ class Pipeline:
         for number, (chore, every) in enumerate(chores):
             if now - self._chores_ran[number] >= every:
                 self._chores_ran[number] = now
-                await chore()
+                with suppress(UnavailableError):  # as in a deployment, an outage postpones it
+                    await chore()
 
     def _join(self) -> bool:
         broker, has_read = self._broker, False

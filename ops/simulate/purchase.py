@@ -183,11 +183,19 @@ class Purchase:
         """One request to the real ingress, now. Its process may die, as the API's may."""
         return await self.stage.doors.ingress(self, notice)
 
-    def notify(self, what: str, sign: Callable[[], Notice], *, may_drop: bool = False) -> None:
+    def notify(
+        self,
+        what: str,
+        sign: Callable[[], Notice],
+        *,
+        may_drop: bool = False,
+        on_taken: Callable[[], None] = lambda: None,
+    ) -> None:
         """Send a webhook as providers do: perhaps late, out of order, twice or never.
 
         `sign` is called for each delivery, so that its timestamp is fresh. `what` names the notice
         in the history and in its faults. Allow a drop only where a query shows the same.
+        `on_taken` is called whenever a delivery is answered with a 2xx.
         """
         if may_drop and self.fault(f"{what}: dropped", 0.1):
             return
@@ -197,13 +205,17 @@ class Purchase:
         if self.quirk(f"{what}: repeated", 0.08):
             waits.append(waits[0] + self.pick(f"{what} again", (0, 5, 300, DAY)))
         for wait in waits:
-            self.spawn(self._send_until_taken(what, sign, wait))
+            self.spawn(self._send_until_taken(what, sign, wait, on_taken))
 
-    async def _send_until_taken(self, what: str, sign: Callable[[], Notice], first: int) -> None:
+    async def _send_until_taken(
+        self, what: str, sign: Callable[[], Notice], first: int, on_taken: Callable[[], None]
+    ) -> None:
         for wait in (first, *_RESEND_WAITS):
             await self.sleep(wait)
             status = (await self.deliver(sign())).status
             self.note(f"notice {what} -> {status}")
+            if 200 <= status < 300:
+                on_taken()
             if 0 < status < 500:
                 return
 

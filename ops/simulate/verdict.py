@@ -9,6 +9,12 @@ from paystream.operating.lists import DecisionRow
 from schemas.events import PaymentEvent
 
 
+def net_of(events: Sequence[PaymentEvent]) -> int:
+    """The money that these say we hold."""
+    signs = {"completed": 1, "refunded": -1, "disputed": -1}
+    return sum(signs.get(event.kind, 0) * event.amount_minor for event in events)
+
+
 @dataclass(frozen=True)
 class Verdict:
     purchase: Purchase

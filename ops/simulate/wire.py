@@ -1,8 +1,10 @@
 """HTTP as the models and scripts see it."""
 
+import hmac
 import json
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from decimal import Decimal
 from typing import Any
 
 PUBLIC_URL = "https://paystream.test"
@@ -18,6 +20,8 @@ class Request:
     query: Mapping[str, str]
     headers: Mapping[str, str]
     body: bytes
+    effect_key: str = ""
+    """Not on the wire. It lets a model say which call made what, as a person would work out."""
 
     def json(self) -> Any:
         return json.loads(self.body)
@@ -54,6 +58,18 @@ class Notice:
 
 def encoded(value: object) -> bytes:
     return json.dumps(value, separators=(",", ":")).encode()
+
+
+def major(cents: int) -> str:
+    return f"{cents // 100}.{cents % 100:02}"
+
+
+def cents_in(amount: object) -> int:
+    return int(Decimal(str(amount)) * 100)
+
+
+def hex_hmac(secret: str, message: bytes) -> str:
+    return hmac.new(secret.encode(), message, "sha256").hexdigest()
 
 
 def reply(value: object, status: int = 200) -> Response:

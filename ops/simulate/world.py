@@ -36,6 +36,13 @@ QUIET_DAYS = 35
 """After the last thing that anybody did. The longest deadline is shorter."""
 _MAX_DAYS = 400
 _MAX_STEPS_IN_A_TICK = 500
+# What the product logs when it survives an exception of its own.
+_SWALLOWED_EXCEPTIONS = (
+    "outcome not recorded",
+    "record skipped",
+    "payment not judged",
+    "cannot check a webhook",
+)
 _SETTINGS = {
     "PAYSTREAM_API_TOKEN": API_TOKEN,
     "PAYSTREAM_ENCRYPTION_KEYS": "a-key-for-the-simulator",
@@ -90,9 +97,9 @@ class _World:
             operator = Operator(stage, services, self._broker, pipeline.parts, self._scripts)
             pipeline.on_claim = operator.meddle
             try:
-                flows = self._start_purchases(Scene(services, self._models))
+                flows = self._start_purchases(Scene(services, self._models, self._broker.events_of))
                 await self._until_rest(pipeline, operator)
-                listed = await judge_all(stage, services, self._broker, operator, self._scripts)
+                listed = await judge_all(services, self._broker, operator, self._scripts)
             finally:
                 for task in (*stage.tasks, *pipeline.calls):
                     task.cancel()
@@ -138,7 +145,7 @@ class _World:
                 next_timer = await self._settle(pipeline)
                 if not stage.tasks and (clock.tick - stage.last_active) * TICK > QUIET_DAYS * DAY:
                     return
-                next_round = wake_tick(clock.tick, min(max(clock.seconds / 4, 60), 12 * HOUR))
+                next_round = wake_tick(clock.tick, min(max(clock.seconds / 3, 60), 18 * HOUR))
             ticks = (next_round, next_timer, pipeline.next_due)
             clock.move_to(max(min(tick for tick in ticks if tick is not None), clock.tick + 1))
         stage.nobody.fail(CRASH, f"no rest after {_MAX_DAYS} days")
@@ -158,10 +165,10 @@ class _World:
         def token_bytes(size: int | None = None) -> bytes:
             return current.get(stage.nobody).token_bytes(size)
 
-        def on_log(_logger: object, level: str, entry: Any) -> Any:
-            if level == "error":
+        def on_log(_logger: object, _level: str, entry: Any) -> Any:
+            if entry["event"] in _SWALLOWED_EXCEPTIONS:
                 text = " ".join(str(value) for value in entry.values())
-                current.get(stage.owner(text)).fail(CRASH, f"an error was logged: {text}")
+                current.get(stage.owner(text)).fail(CRASH, f"an exception was logged: {text}")
             raise structlog.DropEvent
 
         def on_error(_loop: asyncio.AbstractEventLoop, context: Any) -> None:

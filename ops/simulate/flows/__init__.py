@@ -1,4 +1,4 @@
-"""Each module or package here that has a `FLOW` takes part: a script for a purchase, and a judge."""
+"""Each module here that has a `FLOW` takes part: a script for a purchase, and its judge."""
 
 from functools import cache
 from importlib import import_module
