@@ -1,22 +1,17 @@
-"""Real PostgreSQL on the virtual clock.
-
-A statement blocks instead of yielding to the event loop, so the order of tasks never depends on how
-fast the server is. The product's own sessions, pipelines and transactions run unchanged above that.
-"""
+"""Real PostgreSQL on the virtual clock, under the product's own sessions and transactions."""
 
 from collections.abc import AsyncIterator, Iterator, Mapping
 from contextlib import asynccontextmanager, contextmanager
 from typing import Any
 
 import psycopg
-from psycopg import pq, waiting
 
 from ops.local.infra import isolated
+from ops.simulate.blocking import BlockingPipeline
 from ops.simulate.clock import START, TICK, Clock
 from ops.simulate.deaths import take_step
 from paystream.db.database import BY_KEY_PLANS, Database, Session, translated_errors
 from paystream.db.migrate import migrate_tables
-from paystream.db.pipeline import Pipeline
 from paystream.settings import Settings, load_settings
 
 # Ahead of pg_catalog on the search path, and made before the tables so that defaults bind to it.
@@ -41,6 +36,7 @@ _WAKE_ON_THE_GRID = f"""
 _TABLES = "SELECT tablename FROM pg_tables WHERE schemaname = current_schema() ORDER BY 1"
 _SESSION = f"""
     SET timezone = 'UTC'; SET jit = off; SET synchronous_commit = off; SET lock_timeout = '5s';
+    SET plan_cache_mode = force_generic_plan;
     {BY_KEY_PLANS}
 """
 
@@ -77,17 +73,12 @@ def scratch_schema(server: Mapping[str, str]) -> Iterator[Schema]:
             yield Schema(url, admin)
 
 
-class _BlockingConnection(psycopg.AsyncConnection[Any]):
-    async def wait(self, gen: Any, interval: float = 1.0, timeout: float | None = None) -> Any:
-        return waiting.wait(gen, self.pgconn.socket, interval=interval)
-
-
 class SimulatedDatabase(Database):
     def __init__(self, settings: Settings, clock: Clock) -> None:
         super().__init__(settings)
-        self._address = settings.text("DATABASE_URL").encode()
+        self._address = settings.text("DATABASE_URL")
         self._clock = clock
-        self._idle: list[Pipeline] = []
+        self._idle: list[BlockingPipeline] = []
         self.sessions = 0
         """So far. While it stands still, so does the data."""
 
@@ -98,7 +89,7 @@ class SimulatedDatabase(Database):
         self._clock.stir()
         with translated_errors():
             pipeline = self._idle.pop() if self._idle else await self._connect()
-            pipeline.connection.pgconn.exec_(f"SET simulated.now = '{self._clock.now}'".encode())
+            pipeline.execute(f"SET simulated.now = '{self._clock.now}'")
             try:
                 yield Session(pipeline.connection, pipeline)
             finally:
@@ -111,9 +102,8 @@ class SimulatedDatabase(Database):
         while self._idle:
             self._idle.pop().close()
 
-    async def _connect(self) -> Pipeline:
-        connection = _BlockingConnection(pq.PGconn.connect(self._address))
-        connection.pgconn.nonblocking = 1
-        await connection.set_autocommit(True)
-        await connection.execute(_SESSION)
-        return Pipeline(connection)
+    async def _connect(self) -> BlockingPipeline:
+        pipeline = BlockingPipeline(self._address)
+        await pipeline.connection.set_autocommit(True)
+        pipeline.execute(_SESSION)
+        return pipeline

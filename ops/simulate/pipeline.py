@@ -6,6 +6,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from contextvars import Context
 from typing import Any
+from unittest.mock import patch
 
 from ops.simulate.broker import Broker, OutboxPublisher
 from ops.simulate.clock import START, TICK
@@ -127,7 +128,12 @@ class Pipeline:
         consumed = [await self._consume(name) for name in self._consumers]
         return any([await self._follow_agenda(), joined, *recorded, *consumed])
 
-    async def run_chores(self) -> None:
+    async def run_chores(self, *, with_listed: bool) -> None:
+        """The judge also goes over what is listed already, which is costly and seldom changes."""
+        with patch("paystream.operating.judge._LISTED_IN_A_TURN", _ALL * with_listed):
+            await self._run_chores()
+
+    async def _run_chores(self) -> None:
         now = self._stage.clock.seconds
         chores = (chore for part in self.parts for chore in part.chores)
         for number, (chore, every) in enumerate(chores):

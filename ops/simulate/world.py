@@ -32,9 +32,10 @@ from paystream.services import Services
 from paystream.settings import load_settings
 
 POLITE_SHARE = 0.2
-QUIET_DAYS = 35
+_QUIET = 35 * DAY
 """After the last thing that anybody did. The longest deadline is shorter."""
 _MAX_DAYS = 400
+_ROUNDS_TO_A_LIST = 12
 _MAX_STEPS_IN_A_TICK = 500
 # What the product logs when it survives an exception of its own.
 _SWALLOWED_EXCEPTIONS = (
@@ -135,15 +136,17 @@ class _World:
 
     async def _until_rest(self, pipeline: Pipeline, operator: Operator) -> None:
         """Chores and the operator's looks come in rounds, at times that no purchase can move."""
-        clock, stage, next_round = self._clock, self._stage, 0
+        clock, stage, next_round, rounds = self._clock, self._stage, 0, 0
         while clock.seconds < _MAX_DAYS * DAY:
             next_timer = await self._settle(pipeline)
             if clock.tick >= next_round:
-                await pipeline.run_chores()
+                rounds += 1
+                is_last = not stage.tasks and (clock.tick - stage.last_active) * TICK > _QUIET
+                await pipeline.run_chores(with_listed=is_last or rounds % _ROUNDS_TO_A_LIST == 0)
                 await self._settle(pipeline)
                 await operator.look_at_the_list()
                 next_timer = await self._settle(pipeline)
-                if not stage.tasks and (clock.tick - stage.last_active) * TICK > QUIET_DAYS * DAY:
+                if is_last:
                     return
                 next_round = wake_tick(clock.tick, min(max(clock.seconds / 3, 60), 18 * HOUR))
             ticks = (next_round, next_timer, pipeline.next_due)

@@ -56,6 +56,8 @@ class Moola(Model):
         """The amount that each asks for, by its address."""
         self.wallets: dict[str, str] = {}
         self.kyc: dict[Purchase, str] = {}
+        self.loses_payments_of: set[Purchase] = set()
+        """Their `Success` may be dropped, so their card and their order must be announced."""
 
     def held(self, purchase: Purchase) -> int:
         return sum(line.held for line in self.lines[purchase])
@@ -93,7 +95,8 @@ class Moola(Model):
         if kind == CARD:
             card = {"id": line.id, "card_number_last4": "4242", "expiry_date": "3/2031"}
             body = _body(purchase, "load_funds_via_card", **card)
-            purchase.notify("card", partial(_signed, body), may_drop=True)
+            may_drop = purchase not in self.loses_payments_of
+            purchase.notify("card", partial(_signed, body), may_drop=may_drop)
         return line
 
     def say(

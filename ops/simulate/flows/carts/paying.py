@@ -18,8 +18,6 @@ class Payer:
         self._purchase, self._moola = purchase, moola
         self.is_held_to_a_total = True
         """Where no total is known, nothing could show that Moola took less than the price."""
-        self.may_drop_success = False
-        """Only where an order with a total is sure to be announced: else nothing would show it."""
 
     async def pay(self, amount: int, *, in_parts: bool) -> bool:
         """Whether the shop would now make the order. It may be wrong to."""
@@ -81,7 +79,7 @@ class Payer:
             line.amount -= line.amount // 5
             say((line, "Success", line.amount))
         else:
-            say((line, "Success", line.amount), may_drop=self.may_drop_success)
+            say((line, "Success", line.amount), may_drop=purchase in self._moola.loses_payments_of)
         if purchase.fault("moola: takes it back", 0.12):
             purchase.later(purchase.pick("reversal", _LATER), partial(self._take_back, line))
         elif purchase.fault("moola: declines the buyer afterwards", 0.02):

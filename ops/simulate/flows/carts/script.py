@@ -8,7 +8,7 @@ from ops.simulate.flows.carts.desk import BackOffice
 from ops.simulate.flows.carts.paying import Payer
 from ops.simulate.models.bydesign import ByDesign
 from ops.simulate.models.fluid import Cart, Fluid
-from ops.simulate.models.moola import Moola
+from ops.simulate.models.moola import CASH, Moola
 from ops.simulate.purchase import Purchase
 from ops.simulate.verdict import Verdict
 from ops.simulate.wire import major
@@ -16,7 +16,7 @@ from paystream.effects.model import Effect
 from paystream.operating.desk import Desk
 from paystream.operating.lists import DecisionRow
 
-_THROUGH_OUR_CHECKOUT = 0.35
+_THROUGH_OUR_CHECKOUT = 0.25
 
 
 class CartScript(Script):
@@ -38,11 +38,10 @@ class CartScript(Script):
         await (self._check_out() if self._uses_our_checkout else self._buy_at_the_shop())
 
     async def entities(self) -> Sequence[str]:
-        sql = """SELECT EXISTS (SELECT FROM carts WHERE cart_token = %(token)s)
-                     OR EXISTS (SELECT FROM checkouts WHERE cart_token = %(token)s)"""
-        async with self.scene.services.database.session() as session:
-            is_stored = await session.value(sql, token=self.purchase.name)
-        return [f"cart:{self.purchase.name}"] if is_stored else []
+        """It is a payment once we have been told of a line."""
+        lines = self._moola.lines[self.purchase]
+        is_told = any(change.told_at for line in lines for change in line.changes[1:])
+        return [f"cart:{self.purchase.name}"] if is_told else []
 
     async def judge(self, verdict: Verdict) -> None:
         purchase, cart = self.purchase, self._cart
@@ -75,7 +74,8 @@ class CartScript(Script):
         has_total = self._pays_in_parts or not purchase.quirk("fluid: names no total", 0.15)
         self._payer.is_held_to_a_total = has_total
         is_moola_lossy = has_total and purchase.fault("moola: loses webhooks", 0.2)
-        self._payer.may_drop_success = is_moola_lossy
+        if is_moola_lossy:
+            self._moola.loses_payments_of.add(purchase)
         if await self._payer.pay(cart.total, in_parts=self._pays_in_parts):
             await purchase.sleep(purchase.pick("ordering", (0, 1, 5)))
             self._sync(cart.new_order(), has_total=has_total, may_drop=not is_moola_lossy)
@@ -126,7 +126,9 @@ class CartScript(Script):
             await self._payer.pay(self._moola.pages[page], in_parts=self._pays_in_parts)
 
     def _on_our_order(self, order_id: str) -> None:
-        self._check_the_money("we had Fluid make the order", self._cart.total_last_read)
+        # Cash is paid against an order, which then waits unshipped.
+        cash = sum(line.amount for line in self._moola.lines[self.purchase] if line.kind == CASH)
+        self._check_the_money("we had Fluid make the order", self._cart.total_last_read - cash)
         self.purchase.later(2, lambda: self._sync(order_id, has_total=True, may_drop=True))
 
     def _sync(self, order_id: str, *, has_total: bool, may_drop: bool) -> None:
