@@ -177,12 +177,12 @@ async def _call_it_declined(*_arguments: object) -> Done:
 
 
 FLOW = Flow(
-    "billing",
-    10,
-    BilledUser,
-    (Cardcom, Funder),
-    _settings,
-    (
+    name="billing",
+    weight=10,
+    script=BilledUser,
+    models=(Cardcom, Funder),
+    settings=_settings,
+    sabotages=(
         Sabotage(
             "no-answer-is-a-decline",
             "A charge with no clear answer is looked up, and never called declined.",

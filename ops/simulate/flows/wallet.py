@@ -188,12 +188,12 @@ async def _give_up(*_arguments: Any) -> Any:
 
 
 FLOW = Flow(
-    "wallet",
-    12,
-    WalletPayment,
-    WalletPayment.gateways,
-    lambda _dice, _folder: {},  # card billing sets Cardcom up, and the shop PayPal
-    (
+    name="wallet",
+    weight=7,
+    script=WalletPayment,
+    models=WalletPayment.gateways,
+    settings=lambda _dice, _folder: {},  # card billing sets Cardcom up, and the shop PayPal
+    sabotages=(
         Sabotage(
             "unknown-is-failed",
             "Nothing is given up while it may have happened.",

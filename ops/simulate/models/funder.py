@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from datetime import datetime
+from datetime import UTC, datetime
 from random import Random
 from typing import Any
 
@@ -11,7 +11,9 @@ from ops.simulate.purchase import Purchase, Stage
 from ops.simulate.wire import Request, Response, cents_in, reply
 
 _LIST_PATH = "/api/payments/eligible-for-billing"
-_LIST_REFUSED = 0.15
+_LIST_REFUSED = 0.25
+_RELIABLE_FROM = datetime(2027, 1, 30, tzinfo=UTC)
+"""The list serves polite users too, so its outages end in time for the month to be billed."""
 
 
 @dataclass
@@ -61,7 +63,7 @@ class Funder(Model):
     def _list(self, now: datetime) -> Response:
         # By the hour, so that a purchase which is run alone meets the same outages.
         dice = Random(f"funder:{self.stage.seed}:{now:%j %H}")
-        if now.day < 30 and dice.random() < _LIST_REFUSED:
+        if now < _RELIABLE_FROM and dice.random() < _LIST_REFUSED:
             return dice.choice((Response(429), reply({"users": []})))
         rows: list[dict[str, Any]] = [{"userId": "a-lapsed-user", "isEligible": False}]
         for member in self.members.values():

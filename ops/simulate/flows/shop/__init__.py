@@ -55,12 +55,12 @@ def _deaf_to_money_going_back(payment: states.Payment, finding: Finding, *more: 
 
 
 FLOW = Flow(
-    "shop",
-    14,
-    ShopOrder,
-    ShopOrder.gateways,
-    _settings,
-    (
+    name="shop",
+    weight=7,
+    script=ShopOrder,
+    models=ShopOrder.gateways,
+    settings=_settings,
+    sabotages=(
         Sabotage(
             "any-payee",
             "A PayPal order counts only if it pays our account.",
