@@ -24,6 +24,11 @@ from api import (
 )
 from paystream import (
     OWN_ID,
+    Disposed,
+    Disposer,
+    Disposition,
+    Evidence,
+    Finished,
     Flow,
     Lookup,
     OperatorError,
@@ -33,6 +38,7 @@ from paystream import (
     Services,
     Settings,
     View,
+    evidence_of,
     once,
     progress_of,
     reconcile,
@@ -63,11 +69,13 @@ VOUCHERS = Flow(
     turned_on_by=("FLOW_VOUCHERS_URL",),
     tables="""CREATE TABLE IF NOT EXISTS vouchers (
                   id text PRIMARY KEY, amount_minor bigint NOT NULL, currency text NOT NULL,
-                  created_at timestamptz NOT NULL DEFAULT now(), issued_at timestamptz)""",
+                  created_at timestamptz NOT NULL DEFAULT now(), issued_at timestamptz);
+              SELECT watch_payments('vouchers', $$'voucher:' || id$$)""",
     routers=f"{__name__}:routers",
     sinks=f"{__name__}:sinks",
     planners=f"{__name__}:planners",
     views=f"{__name__}:VIEWS",
+    dispositions=f"{__name__}:DISPOSERS",
     status=f"{__name__}:STATUS",
     reconciler=f"{__name__}:Reconciler",
 )
@@ -186,6 +194,34 @@ class VoucherPlanner(PlainPlanner):
 
 def planners(_settings: Settings) -> dict[str, Planner]:
     return {NAME: VoucherPlanner()}
+
+
+# Where each voucher stands. One that waits past its deadline is put before a person.
+
+
+def disposition_of(voucher: Voucher, evidence: Evidence) -> Disposition:
+    if voucher["issued_at"]:
+        return Finished("it is issued")
+    calls = evidence.book.effects_of(f"voucher:{voucher['id']}").values()
+    what, advice = "the issuer", "Look the voucher up at the issuer"
+    return evidence.calls(calls, what) or evidence.wait(what, voucher["created_at"], advice)
+
+
+async def dispose(session: Session, settings: Settings, ids: list[str]) -> list[Disposed]:
+    evidence = await evidence_of(session, settings, [f"voucher:{it}" for it in ids])
+    return [
+        Disposed(
+            f"voucher:{it['id']}",
+            "voucher",
+            it["amount_minor"],
+            it["currency"],
+            disposition_of(it, evidence),
+        )
+        for it in await load(session, ids)
+    ]
+
+
+DISPOSERS = (Disposer("voucher", dispose),)
 
 
 # What operators see.

@@ -1,4 +1,6 @@
 from .declaration import Flow
+from .disposers import Disposer, evidence_of
+from .disposition import Disposed, Disposition, Evidence, Finished, NeedsPerson, Waiting
 from .errors import (
     NotFoundError,
     OperatorError,
@@ -31,11 +33,17 @@ from .views import (
 __all__ = [
     "OWN_ID",
     "Client",
+    "Disposed",
+    "Disposer",
+    "Disposition",
+    "Evidence",
+    "Finished",
     "Flow",
     "Holds",
     "HttpClient",
     "Lookup",
     "Moment",
+    "NeedsPerson",
     "NotFoundError",
     "OperatorError",
     "PaystreamError",
@@ -51,6 +59,8 @@ __all__ = [
     "UnavailableError",
     "UnusableError",
     "View",
+    "Waiting",
+    "evidence_of",
     "load_settings",
     "once",
     "progress_of",

@@ -25,6 +25,8 @@ from sinks.wiring import Part, if_set, retry_policy
 class VerifyHandler:
     """Asking for a page's result changes nothing, so it is never unknown for long."""
 
+    is_repeatable = True
+
     def __init__(self, services: Services) -> None:
         self._cardcom = services.get(CARDCOM)
 

@@ -20,6 +20,8 @@ from sinks.wiring import Part, retry_policy
 class NotifyHandler:
     """A notification moves no money, so one that may have arrived is simply sent again."""
 
+    is_repeatable = True
+
     def __init__(self, services: Services) -> None:
         self._database, self._vault = services.database, services.vault
         self._funder = services.get(FUNDER)

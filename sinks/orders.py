@@ -29,6 +29,8 @@ from sinks.wiring import Part, local_receiver, retry_policy
 class _Notifier:
     """These move no money, so one that may have arrived is simply sent again."""
 
+    is_repeatable = True
+
     def __init__(self, services: Services) -> None:
         self._services = services
         self._settings = services.settings

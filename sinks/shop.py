@@ -129,6 +129,8 @@ class OpenHandler(_Handler):
 
 
 class VerifyHandler(_Handler):
+    is_repeatable = True
+
     async def perform(self, effect: Effect) -> Outcome:
         inquiry = msgspec.json.decode(effect.request, type=Inquiry)
         notice = inquiry.notice
@@ -151,6 +153,8 @@ def _left_to_the_sweep(notice: GatewayNotice, undecided: NotYet) -> Done:
 
 
 class SweepHandler(_Handler):
+    is_repeatable = True
+
     async def perform(self, effect: Effect) -> Outcome:
         payment, _, _ = await self._payment(effect)
         if not payment.is_open:
@@ -163,6 +167,8 @@ class SweepHandler(_Handler):
 
 class LastLookHandler(_Handler):
     """It asks once, about an attempt that was closed unpaid or a refund that was accepted."""
+
+    is_repeatable = True
 
     async def perform(self, effect: Effect) -> Outcome:
         payment, attempt, about = await self._payment(effect)

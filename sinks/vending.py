@@ -29,7 +29,15 @@ from paystream.providers.mercadopago.owners import Owner, is_on
 from paystream.reply import Reply
 from paystream.services import Services
 from paystream.vending import plan
-from paystream.vending.model import BUYER_WAITS, FLOW, RECEIVER, Sale, parts_of, reference_in
+from paystream.vending.model import (
+    BUYER_WAITS,
+    FLOW,
+    RECEIVER,
+    Sale,
+    is_known_word,
+    parts_of,
+    reference_in,
+)
 from paystream.vending.store import find_sale
 from paystream.vending.wiring import MERCADOPAGO, SALES
 from schemas.events import MercadoPagoNotice
@@ -47,6 +55,8 @@ class _NoAnswerError(Exception):
 
 
 class _Handler:
+    is_repeatable = True  # each call reads, or has an idempotency key
+
     def __init__(self, work: Callable[[Effect], Awaitable[Outcome]]) -> None:
         self._work = work
 
@@ -109,7 +119,7 @@ class Calls:
         sale, owner = await self._sale(effect)
         notice = msgspec.json.decode(effect.request, type=MercadoPagoNotice)
         order = await self._fetch(owner, sale.order_id)
-        return self._behind(notice, order, effect) or _seen(order)
+        return self._behind(notice, order, effect, sale.refunded_minor) or _seen(order)
 
     async def place(self, effect: Effect) -> Outcome:
         """No sale names the order. The secret that signed says whose token to fetch it with."""
@@ -164,16 +174,21 @@ class Calls:
             return Refused(said.words)
         return NotYet("the refund was accepted, and the order is not yet refunded")
 
-    def _behind(self, notice: MercadoPagoNotice, order: QrOrder, effect: Effect) -> Outcome | None:
+    def _behind(
+        self, notice: MercadoPagoNotice, order: QrOrder, effect: Effect, booked_refunds: int = 0
+    ) -> Outcome | None:
         """Mercado Pago can send a notice before its own API shows the change."""
         claimed = notice.claimed_status
-        is_partial = claimed == "refunded" and order.refunded_minor > 0
-        if is_partial or claimed not in _LATER_THAN.get(order.status, ()):
+        is_strange = order.status == "processed" and claimed and not is_known_word(claimed)
+        is_later = is_strange or claimed in _LATER_THAN.get(order.status, ())
+        if not is_later or order.refunded_minor > booked_refunds:
             return None
         reason = f"the notice says {claimed}, and the order is {order.status}"
         if not (self._catch_up.is_over(effect) or effect.attempts):
             return NotYet(reason, self._catch_up.wait(effect))
-        return None if order.status == "created" else Refused(reason)  # an open sale is watched
+        # An open sale is watched, and the notice of a refund that we have booked can come again.
+        is_repeat = claimed == "refunded" and order.refunded_minor > 0
+        return None if is_repeat or order.status == "created" else Refused(reason)
 
     async def _sale(self, effect: Effect) -> tuple[Sale, Owner]:
         sale = await self._vending.find("reference", reference_in(effect.entity) or "")

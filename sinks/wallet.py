@@ -32,6 +32,8 @@ class GatewayHandler:
 class LastLookHandler:
     """Asks whether a transaction that was given up took place all the same."""
 
+    is_repeatable = True
+
     def __init__(self, database: Database, gateway: Gateway) -> None:
         self._database = database
         self._gateway = gateway

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from paystream.services import Services
 
 effects = typer.Typer(no_args_is_help=True, help="Outside calls, and unknown outcomes.")
-reviews = typer.Typer(no_args_is_help=True, help="Conflicts, late changes and held payments.")
+reviews = typer.Typer(no_args_is_help=True, help="Conflicts, and overdue and held payments.")
 
 _STATES = get_args(State)
 

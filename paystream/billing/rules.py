@@ -75,6 +75,9 @@ class Skip(NamedTuple):
         return self.reason in (SEALED, "no matching active card", "malformed", "no monthly amount")
 
 
+NOT_ELIGIBLE = Skip("not eligible")
+
+
 def entity_of(user_id: str) -> str:
     return f"user:{user_id}"
 
@@ -89,7 +92,7 @@ def decide(
 ) -> Bill | Skip:
     """For one user: FUNDER's rows, the stored cards oldest first, and the month's charges."""
     if not any(row.is_eligible for row in rows):
-        return Skip("not eligible")
+        return NOT_ELIGIBLE
     if skip := _because_of(earlier, rule, now):
         return skip
     active, sealed = {}, []

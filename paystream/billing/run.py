@@ -64,7 +64,9 @@ async def plan_run(
         on_progress(start + len(batch), len(users))
     if not dry_run:
         async with services.database.transaction() as session:
-            await schedule.note_run(session, period, {row.user_id for row in listed}, unread)
+            await schedule.note_run(session, period, unread)
+            if not (unread or _has_ended(services, period)):
+                await schedule.forgive_all_but(session, period, {row.user_id for row in listed})
     for problem in run.problems:
         log.warning("eligibility row skipped", problem=problem)
     # If no card opens, the keys themselves are wrong, and the schedule must try the month again.
@@ -78,6 +80,11 @@ async def plan_run(
                 began_at=began_at,
             )
     return run
+
+
+def _has_ended(services: Resources, period: str) -> bool:
+    """FUNDER lists whom to bill now, which does not cancel what is owed for an earlier month."""
+    return period < rules.period_at(datetime.now(UTC), services.settings.billing_time_zone)
 
 
 async def _has_charges(services: Resources, period: str) -> bool:
@@ -138,6 +145,8 @@ async def _plan_batch(
             reason = None
             if isinstance(decision, Skip) and decision.leaves_money_owed:
                 reason = rules.not_billed(user, run.period, decision.problem or decision.reason)
+            elif decision == rules.NOT_ELIGIBLE and _has_ended(services, run.period):
+                continue
             book.ask_while(rules.FLOW, rules.entity_of(user), run.period, reason, ("noted",))
     return decisions
 

@@ -62,18 +62,19 @@ async def whom_to_bill(
     return Due(users, now - (clock - min(times))) if times and min(times) <= clock else None
 
 
-async def note_run(
-    session: Session, period: str, listed: Collection[str], unread: Sequence[str]
-) -> None:
-    """Those whom FUNDER no longer lists owe nothing, unless one of its rows was unreadable."""
+async def note_run(session: Session, period: str, unread: Sequence[str]) -> None:
     entity, reason = _entity_of(period), None
     if unread:
         reason = f"{len(unread)} of FUNDER's rows for {period} cannot be read, such as {unread[0]}"
     await review_while(session, rules.FLOW, entity, "unread", reason)
     await review_while(session, rules.FLOW, entity, "not run", None)
+
+
+async def forgive_all_but(session: Session, period: str, listed: Collection[str]) -> None:
+    """Those whom FUNDER no longer lists owe nothing."""
     gone = [it for user, it in (await _owed(session, period)).items() if user not in listed]
     book = Book(reviews=gone)
-    for review in () if unread else gone:
+    for review in gone:
         book.withdraw(review)
     await save_book(session, book)
 
@@ -82,7 +83,7 @@ async def note_failure(
     session: Session, settings: Settings, period: str, late_by: timedelta, error: UnavailableError
 ) -> None:
     if late_by.total_seconds() > settings.paystream_overdue_seconds:
-        reason = f"the billing run for {period} is overdue, and is still being tried: {error}"
+        reason = f"a billing run for {period} is overdue: {error}"
         await review_while(session, rules.FLOW, _entity_of(period), "not run", reason)
 
 

@@ -188,7 +188,8 @@ class Book:
         kind: EntryKind = "poll" if step == "call" and isinstance(outcome, NotYet) else "call"
         self.journal.append(Entry(effect.entity, effect.key, event, detail, kind=kind))
 
-        if isinstance(outcome, Done) and effect.sends > claimed.sends and effect.may_have_happened:
+        was_resent = effect.sends > claimed.sends and effect.may_have_happened
+        if isinstance(outcome, Done) and was_resent and not report.is_repeatable:
             reason = (
                 f"{effect.key} may have happened twice: send {claimed.sends} was reported done "
                 "after it had been declared not done and sent again"

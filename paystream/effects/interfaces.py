@@ -7,7 +7,7 @@ from typing import Protocol
 
 from paystream.db.database import Session
 from paystream.effects.book import Book
-from paystream.effects.model import Effect, Outcome
+from paystream.effects.model import Effect, Outcome, Report
 from paystream.effects.transitions import RetryPolicy
 
 
@@ -16,6 +16,9 @@ class Handler(Protocol):
 
     A NotSentError or an UnavailableError that escapes counts as Unavailable, so neither may escape
     once a call has gone out. Any other exception, and the end of the lease, count as Unknown.
+
+    One for a question or a notification may set `is_repeatable = True`. Nobody is then told if it
+    turns out to have gone twice.
     """
 
     async def perform(self, effect: Effect) -> Outcome:
@@ -55,3 +58,7 @@ class Receiver:
     slots: int
     policy: RetryPolicy
     calls_per_second: float | None = None
+
+    def report(self, claimed: Effect, outcome: Outcome) -> Report:
+        handler = self.handlers.get(claimed.kind)
+        return Report(claimed, outcome, getattr(handler, "is_repeatable", False))

@@ -12,6 +12,8 @@ from paystream.errors import UnavailableError, describe
 class LocalHandler:
     """The work and the mark that it is done commit together, so it is never really unknown."""
 
+    is_repeatable = True
+
     def __init__(
         self, database: Database, work: Callable[[Session, Effect], Awaitable[None]]
     ) -> None:

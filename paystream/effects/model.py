@@ -139,6 +139,8 @@ class Report:
     claimed: Effect
     """As it was claimed: in flight for a call, unknown for a lookup."""
     outcome: Outcome
+    is_repeatable: bool = False
+    """Its handler says that it does no harm if it happens twice."""
 
 
 @dataclass(frozen=True, slots=True)

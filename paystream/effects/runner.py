@@ -161,7 +161,7 @@ class Runner:
             f"{step} {effect.receiver} {effect.kind}", [effect.trace], "client", effect=effect.key
         )
         outcome = await self._outcome(call, call.lease_ends - began)
-        report = Report(effect, outcome)
+        report = self._receiver.report(effect, outcome)
         self._gate.heard(report, time.monotonic())
         self._reports.append(report)
         del self._calls[call]

@@ -48,12 +48,14 @@ async def test_a_token_that_matches_no_card_is_owed_until_a_person_says_not(rig,
     assert (charged(rig), await judge(rig)) == (billed, [])
 
 
-async def test_a_user_whom_funder_drops_owes_nothing(rig):
+@pytest.mark.parametrize("rows", [[], [row("m-1", "unheard-of", eligible=False)]])
+@pytest.mark.parametrize(("period", "owed"), [("2999-01", 0), ("2020-01", 1)])
+async def test_a_user_whom_funder_drops_owes_only_for_a_month_that_ended(rig, rows, period, owed):
     rig.funder.rows = [row("m-1", "unheard-of")]
-    await bill(rig)
-    rig.funder.rows = []
-    await bill(rig)
-    assert await judge(rig) == []
+    await bill(rig, period)
+    rig.funder.rows = rows
+    await bill(rig, period)
+    assert len(await judge(rig)) == owed
 
 
 async def test_a_retry_that_falls_after_the_months_end_is_made(rig):

@@ -37,7 +37,7 @@ async def test_an_overdue_cart_is_listed_until_it_moves_on(rig, webhooks, awaite
 
 
 async def test_a_cart_is_not_listed_before_its_deadline(rig):
-    await rig.settle(p2m("c", line("A")))
+    await rig.post(p2m("c", line("A")))
     assert (await judge(rig), await dispositions(rig, "c")) == ([], ["waiting"])
     async with rig.database.session() as session:
         [waiting] = await waiting_payments(session, 10)
@@ -49,7 +49,8 @@ async def test_unpaid_carts_and_cash_that_is_promised_bother_nobody(rig):
     rig.set(PAYSTREAM_OVERDUE_SECONDS=AT_ONCE)
     cash = line("C", status="Pending", kind="LOAD_FUNDS_VIA_CASH")
     await rig.settle(synced("left", 1), p2m("declined", line("B", status="Declined")))
-    await rig.settle(p2m("c", cash), ORDER)
+    await rig.post(p2m("c", cash))
+    await rig.settle(ORDER)
     assert await judge(rig) == []
     found = [await dispositions(rig, token) for token in ("left", "declined", "c")]
     assert found == [["finished"], ["finished"], ["waiting"]]
@@ -147,7 +148,8 @@ async def test_a_cart_that_cannot_be_judged_is_listed_and_holds_up_no_other(rig,
         return real(cart, *more) if cart.cart_token == "c" else 1 / 0
 
     monkeypatch.setattr(disposers, "dispose", dispose)
-    await rig.settle(p2m("c", line("A")), p2m("odd", line("B")))
+    for token in ("c", "odd"):
+        await rig.post(p2m(token, line("A")))
     row = await the_decision(rig)
     assert (row["entity"], "ZeroDivisionError" in row["reason"]) == ("cart:odd", True)
     assert len(await rig.sql("TABLE open_payments")) == 2

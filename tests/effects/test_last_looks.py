@@ -3,7 +3,6 @@
 import pytest
 
 from ops.sandbox.mercadopago import MercadoPago
-from ops.sandbox.server import Fault
 from paystream.billing.run import plan_run
 from tests.support.billing import PERIOD, charged, eligible_user, register, reported
 from tests.support.judge import AT_ONCE, dispositions, judge, judged_until, the_decision
@@ -91,13 +90,10 @@ async def test_a_sale_that_ended_and_was_then_paid_unannounced(rig):
 
 
 async def given_up(rig):
-    """Cardcom makes it, answers nothing and cannot be asked, and a person cancels it."""
-    rig.cardcom.faults = [Fault("transact", lose_reply=True), Fault("find", status=500)]
+    """Cardcom makes it, the worker dies before it reports, and a person cancels it."""
     [claimed] = await rig.claim("cardcom", lease=0) or await rig.claim("cardcom-payments", lease=0)
-    with pytest.raises(Exception, match="connection"):
-        await rig.perform(claimed)
+    await rig.perform(claimed)
     await rig.cancel(claimed.key)
-    rig.cardcom.faults = []
 
 
 async def test_a_charge_that_was_given_up_and_made(rig):
@@ -124,7 +120,7 @@ async def test_a_funding_that_was_given_up_and_made(rig):
 async def test_a_reservation_that_is_never_captured_is_overdue_after_a_week(rig):
     await register(rig, "m-1")
     terms = {"wallet_id": await new_wallet(rig), "amount_minor": 1000, "operation": "preauthorize"}
-    held = (await post(rig, "purchases", **terms)).json()["id"]
+    held = (await post(rig, "fundings", **terms)).json()["id"]
     await post(rig, f"payments/{held}/confirm", instrument_id="cardcom-1", mode="async")
     await rig.settle()
     rig.set(PAYSTREAM_OVERDUE_SECONDS=AT_ONCE)

@@ -96,6 +96,8 @@ async def test_a_gateways_event_that_no_flow_knows_is_its_orders(shop, rig):
     capture = paypal.capture_of(await shop.buy("paypal"))
     await shop.hear(paypal.webhook("PAYMENT.REFUND.PENDING", {"id": "R-1", "custom_id": "o"}))
     assert await judge(rig) == []
-    await shop.hear(paypal.webhook("PAYMENT.SALE.REVERSED", {"sale_id": capture["id"]}))
+    await shop.hear(
+        paypal.webhook("PAYMENT.SALE.REVERSED", {"id": "R-2", "sale_id": capture["id"]})
+    )
     assert (await the_decision(rig))["entity"] == "order:o"
     assert (await heard(rig, "o")).count("not acted on") == 2

@@ -23,7 +23,7 @@ from schemas.codec import BUILT_IN
 from schemas.topics import MOOLA_P2M
 from sinks.vetoes import VetoWriter
 from tests.conftest import HURRIED
-from tests.support.judge import AT_ONCE, judge
+from tests.support.judge import AT_ONCE, dispositions, judge
 from tests.support.rig import open_rig
 from tests.support.shop import PAID, Shop
 from tests.support.vending import Stand
@@ -106,4 +106,5 @@ async def test_what_the_release_stored_gets_its_disposition(rig):
     rig.set(PAYSTREAM_OVERDUE_SECONDS=AT_ONCE)
     listed = {row["about"] for row in await judge(rig)}
     assert "cart:planned" in listed and not listed & {f"cart:{token}" for token in FINISHED}
-    assert {entity.partition(":")[0] for entity in listed} == {"cart", "order", "sale"}
+    assert {entity.partition(":")[0] for entity in listed} == {"cart", "sale"}
+    assert await dispositions(rig, "order:o") == ["finished"]

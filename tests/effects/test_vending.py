@@ -24,7 +24,7 @@ from paystream.operating.stories import find_story
 from paystream.providers.mercadopago.owners import Owners
 from paystream.vending.machines import register
 from tests.support.rig import DECISION, until
-from tests.support.vending import Stand
+from tests.support.vending import Stand, refund_part
 
 ORDERS = "/api/integrations/payments/orders"
 PRICE = 435000
@@ -521,3 +521,14 @@ async def test_a_proxys_page_does_not_end_a_refund_whose_answer_was_lost(stand, 
 
     await until(is_refunded)
     assert await rig.outbox("vending.dlq") == []
+
+
+async def test_a_partial_refund_that_the_api_shows_late_is_booked(stand):
+    order_id = await stand.sell(await stand.machine())
+    for total in (100000, 200000):
+        notice = refund_part(stand.mp, order_id, "1000.00")
+        refund = stand.mp.orders[order_id]["transactions"]["refunds"].pop()
+        await stand.hear(notice)
+        stand.mp.orders[order_id]["transactions"]["refunds"].append(refund)
+        await stand.hurry("notice")
+        assert (await stand.sale()).refunded_minor == total

@@ -36,6 +36,8 @@ _SECRETS = {
     "PAYSTREAM_API_TOKEN": "token",
     "PAYSTREAM_ENCRYPTION_KEYS": "first-key-of-sixteen-or-more",
     "PAYSTREAM_PUBLIC_URL": "https://paystream.example",
+    "MOOLA_WEBHOOK_SECRET": "moola-secret",
+    "FLUID_WEBHOOK_SECRET": "fluid-secret",
     "CARDCOM_RESEND_WAIT_SECONDS": "0.1",
 }
 _document = []

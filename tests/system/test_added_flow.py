@@ -117,8 +117,10 @@ def test_a_call_that_stays_unclear_goes_to_a_person_whose_word_is_booked(running
     buy(running, voucher)
     [unknown] = eventually(lambda: get(running, "/v1/timeline", reference=voucher)["decisions"])
     assert (unknown["kind"], len(issuer.keys[voucher])) == ("unknown", 1 + MAX_LOOKUPS)
+    eventually(lambda: get(running, "/v1/decisions")["rows"][-1]["amount_minor"] == 2500)
     who = {"operator": "sam", "reason": "seen at the issuer"}
     running.act("/v1/effects/resolve", key=unknown["id"], happened=True, **who)
+    assert [it["disposition"] for it in issued(running, voucher)["dispositions"]] == ["finished"]
     assert issued(running, voucher)["waiting_for"] == []
 
 

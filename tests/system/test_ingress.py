@@ -67,6 +67,14 @@ def test_a_bad_signature_is_refused_counted_and_not_stored(live):
     for topic in (MOOLA_P2M, FLUID_EXTERNAL_ID, DEAD_LETTERS["ingress"]):
         assert not any(token.encode() in (record.value or b"") for record in records(live, topic))
 
+    def shown():
+        rows = live.api("GET", "/v1/status").json()["webhooks_not_taken"]
+        return {(it["provider"], it["outcome"]): it["count"] for it in rows}
+
+    eventually(lambda: shown().get(("fluid", "bad_signature")) == before + 4)
+    logged = [it for it in log_entries(live.roles["ingress"]) if it["event"] == "webhook refused"]
+    assert 0 < sum(it["provider"] == "fluid" for it in logged) < before + 4
+
 
 def test_the_other_signature_header_in_capitals(live):
     payment = p2m(new_cart()[0])

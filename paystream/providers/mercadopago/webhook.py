@@ -92,6 +92,9 @@ def _manifest(order_id: bytes, request_id: bytes, stamp: bytes) -> bytes:
 def _claimed_status(delivery: Delivery) -> str | None:
     with suppress(UnusableError):  # the order is fetched whatever the body says
         body = Fields(read_json(delivery.body, delivery.charset))
+        # An order that is refunded in part is still `processed`. Only the action says more.
+        if body.word("action") == "ORDER.REFUNDED":
+            return "refunded"
         said = (body.child("data") or Fields({})).id("status") or body.id("action")
         return said and said.lower().removeprefix("order.")
     return None
