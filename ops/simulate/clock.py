@@ -8,14 +8,17 @@ import asyncio
 import math
 import selectors
 from collections.abc import Callable, Iterator
+from concurrent.futures import Executor
 from contextlib import contextmanager
+from contextvars import Context
 from datetime import UTC, datetime, timedelta
-from typing import Any, TypeVar
+from typing import TypeVar, TypeVarTuple
 from unittest.mock import patch
 
 import time_machine
 
 T = TypeVar("T")
+Ts = TypeVarTuple("Ts")
 
 START = datetime(2027, 1, 20, 8, tzinfo=UTC)
 MINUTE, HOUR, DAY = 60, 3600, 86_400
@@ -88,11 +91,19 @@ class VirtualLoop(asyncio.SelectorEventLoop):
     def time(self) -> float:
         return self._clock.seconds
 
-    def call_at(self, when: float, callback: Any, *args: Any, context: Any = None) -> Any:
+    def call_at(
+        self,
+        when: float,
+        callback: Callable[[*Ts], object],
+        *args: *Ts,
+        context: Context | None = None,
+    ) -> asyncio.TimerHandle:
         on_a_tick = math.ceil(when / TICK - 1e-6) * TICK
         return super().call_at(on_a_tick - 1e-4, callback, *args, context=context)
 
-    def run_in_executor(self, executor: Any, func: Any, *args: Any) -> "asyncio.Future[Any]":
+    def run_in_executor(
+        self, executor: Executor | None, func: Callable[[*Ts], T], *args: *Ts
+    ) -> "asyncio.Future[T]":
         future = self.create_future()
         try:
             future.set_result(func(*args))

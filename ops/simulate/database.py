@@ -20,12 +20,15 @@ _NOW = f"""
         SELECT coalesce(current_setting('simulated.now', true), '{START}')::timestamptz $$
 """
 # The grid of `clock.wake_tick`, for effects: a runner may be late, but each by its own measure.
+# A call that has been made 40 times is then made daily, or it would cost as much as all the rest.
 _WAKE_ON_THE_GRID = f"""
     CREATE FUNCTION wake_on_the_grid() RETURNS trigger LANGUAGE plpgsql AS $$
     DECLARE
-        ticks float8 := ceil(date_part('epoch', NEW.due_at - now()) / {TICK});
+        due_at timestamptz := greatest(NEW.due_at, CASE
+            WHEN NEW.sends >= 40 AND NEW.state = 'waiting' THEN now() + interval '1 day' END);
+        ticks float8 := ceil(date_part('epoch', due_at - now()) / {TICK});
         grid float8 := {TICK} * 2 ^ greatest(floor(ln(ticks + 0.5) / ln(2)) - 1, 0);
-        due float8 := date_part('epoch', NEW.due_at - '{START}'::timestamptz) - 0.00001;
+        due float8 := date_part('epoch', due_at - '{START}'::timestamptz) - 0.00001;
     BEGIN
         NEW.due_at := '{START}'::timestamptz + make_interval(secs => ceil(due / grid) * grid);
         RETURN NEW;

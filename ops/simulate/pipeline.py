@@ -17,7 +17,7 @@ from ops.simulate.purchase import Purchase, Stage, current
 from paystream.carts import join
 from paystream.effects import store
 from paystream.effects.interfaces import Receiver
-from paystream.effects.model import Done, Effect, Report, name_of
+from paystream.effects.model import Done, Effect, name_of
 from paystream.effects.runner import Runner, _Call
 from paystream.errors import UnavailableError
 from paystream.kafka.publisher import Outgoing
@@ -87,7 +87,7 @@ class _Runner(Runner):
             await purchase.sleep(self._lease * purchase.pick("freeze", (1.5, 10)))
         detail = outcome.result if isinstance(outcome, Done) else outcome.reason
         purchase.note(f"{step} {effect.key}: {name_of(outcome)} {detail or ''}")
-        self._reports.append(Report(effect, outcome))
+        self._reports.append(self._receiver.report(effect, outcome))
 
 
 class Pipeline:

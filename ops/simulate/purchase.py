@@ -29,6 +29,8 @@ CRASH = 0
 
 current: ContextVar["Purchase"] = ContextVar("purchase")
 
+_MAX_FAULTS = 30
+"""For one purchase. A call that is repeated for ever would keep its history from rest."""
 _RESEND_WAITS = (5, 60, 600, HOUR, 6 * HOUR)
 
 
@@ -112,7 +114,7 @@ class Purchase:
 
     def quirk(self, name: str, chance: float) -> bool:
         """Like a fault, but it is everyday behaviour, which must never need a person."""
-        if self._draw(name) >= chance * 2**64:
+        if self._draw(name) >= chance * 2**64 or len(self.faults) >= _MAX_FAULTS:
             return False
         label = f"{name}#{self._draws[name]}"
         if self.stage.only_faults is not None and label not in self.stage.only_faults:

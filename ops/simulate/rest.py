@@ -53,7 +53,7 @@ def _check_dispositions(
         purchase.note(f"at rest, {name}: {state}")
         if isinstance(state, NeedsPerson):
             named = (entity in (row["entity"], row["about"]) for row in rows)
-            if not any(named) and state.listed_as not in (row["id"] for row in rows):
+            if not any(named) and state.listed_as not in [row["id"] for row in rows]:
                 purchase.fail(3, f"{name} needs a person, and is not listed: {state.reason}")
         elif isinstance(state, Waiting) and not rows:
             purchase.fail(3, f"{name} still waits for {state.what}, and is not listed")

@@ -141,20 +141,25 @@ class _World:
             next_timer = await self._settle(pipeline)
             if clock.tick >= next_round:
                 rounds += 1
-                is_last = not stage.tasks and (clock.tick - stage.last_active) * TICK > _QUIET
+                is_last = self._is_quiet
                 await pipeline.run_chores(with_listed=is_last or rounds % _ROUNDS_TO_A_LIST == 0)
                 await self._settle(pipeline)
                 await operator.look_at_the_list()
                 next_timer = await self._settle(pipeline)
-                if is_last:
+                if is_last and self._is_quiet:
                     return
                 next_round = wake_tick(clock.tick, min(max(clock.seconds / 3, 60), 18 * HOUR))
             ticks = (next_round, next_timer, pipeline.next_due)
             clock.move_to(max(min(tick for tick in ticks if tick is not None), clock.tick + 1))
         stage.nobody.fail(CRASH, f"no rest after {_MAX_DAYS} days")
 
+    @property
+    def _is_quiet(self) -> bool:
+        stage = self._stage
+        return not stage.tasks and (self._clock.tick - stage.last_active) * TICK > _QUIET
+
     async def _settle(self, pipeline: Pipeline) -> int | None:
-        """Do all that is due in this tick. Work that never ends goes on in the next."""
+        """Do all that is due in this tick. Returns the tick of the next timer."""
         for _ in range(_MAX_STEPS_IN_A_TICK):
             next_timer = await self._loop.idle()
             if not await pipeline.step():

@@ -16,6 +16,7 @@ _LIKE_A_FAILED_TRY = ("Declined", "Failed", "Recalled")
 class Payer:
     def __init__(self, purchase: Purchase, moola: Moola) -> None:
         self._purchase, self._moola = purchase, moola
+        self._was_declined = False
         self.is_held_to_a_total = True
         """Where no total is known, nothing could show that Moola took less than the price."""
 
@@ -34,6 +35,7 @@ class Payer:
             moola.say(purchase, (line, "Success", 0))  # only a promise, until the cash is brought
             return True
         if purchase.quirk("moola: declines", 0.12):
+            self._was_declined = True
             moola.say(purchase, (line, purchase.pick("decline", ("Declined", "Failed")), 0))
             if purchase.fault(
                 "buyer: gives up" if part else "shop: orders unpaid", 0.5 if part else 0.1
@@ -79,7 +81,10 @@ class Payer:
             line.amount -= line.amount // 5
             say((line, "Success", line.amount))
         else:
-            say((line, "Success", line.amount), may_drop=purchase in self._moola.loses_payments_of)
+            # Beside a decline, a lost payment would look like a cart that the buyer left.
+            shows = line.kind == CARD and not self._was_declined
+            may_drop = shows and purchase in self._moola.loses_payments_of
+            say((line, "Success", line.amount), may_drop=may_drop)
         if purchase.fault("moola: takes it back", 0.12):
             purchase.later(purchase.pick("reversal", _LATER), partial(self._take_back, line))
         elif purchase.fault("moola: declines the buyer afterwards", 0.02):
