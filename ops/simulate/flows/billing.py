@@ -187,7 +187,7 @@ FLOW = Flow(
             "no-answer-is-a-decline",
             "A charge with no clear answer is looked up, and never called declined.",
             lambda: patch("sinks.cardcom.ChargeHandler.settle", _call_it_declined),
-            40,
+            payments=30,
         ),
     ),
 )

@@ -198,7 +198,7 @@ FLOW = Flow(
             "unknown-is-failed",
             "Nothing is given up while it may have happened.",
             lambda: patch("sinks.wallet.GatewayHandler.settle", _give_up),
-            40,
+            payments=15,
         ),
     ),
 )

@@ -67,19 +67,19 @@ FLOW = Flow(
             lambda: patch(
                 "paystream.providers.paypal.payee.Payee.is_paid_by", AsyncMock(return_value=True)
             ),
-            60,
+            payments=20,
         ),
         Sabotage(
             "second-collection",
             "At most one collection for a purchase is open or successful at a time.",
             lambda: patch("paystream.orders.collecting.obstacle", AsyncMock(return_value=None)),
-            60,
+            payments=25,
         ),
         Sabotage(
             "reversal-ignored",
             "A dispute or a reversal takes back an earlier word.",
             lambda: patch("paystream.orders.planner.advance", _deaf_to_money_going_back),
-            60,
+            payments=45,
         ),
     ),
 )

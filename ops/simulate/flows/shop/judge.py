@@ -103,12 +103,15 @@ class ShopOrder(Buyer):
         if collection is None or not is_settled([collection, *collection.children]):
             return
         self.purchase.note(f"operator settles {payment.id}: {collection.kept_minor} is kept")
+        booked = payment.amount_minor - payment.refunded_minor
         if collection.kept_minor == 0:
             await desk.settle_held(payment.id, "refunded")
         elif collection.amount_minor < self.total_minor:
             await self.refund(collection, None, payment.id)
-        elif collection.kept_minor == payment.amount_minor - payment.refunded_minor:
+        elif collection.kept_minor == booked:
             await desk.settle_held(payment.id, "completed")
+        elif collection.kept_minor == booked + sum(payment.reversals.values()):
+            await desk.settle_held(payment.id, "completed", reversal_returned=True)
 
     async def _end_silent_refunds(self) -> None:
         for refund in await self.rows(_REFUNDS, ids=self.order_ids):

@@ -6,6 +6,8 @@ from ops.simulate.models.paypal.records import MERCHANT_ID, Order, Record, money
 from ops.simulate.models.paypal.webhooks import HOST, announce
 from ops.simulate.purchase import Purchase, Stage
 
+_RESOLVED = "CUSTOMER.DISPUTE.RESOLVED"
+
 
 class PayPalLedger(Gateway):
     host = HOST
@@ -103,7 +105,7 @@ class PayPalLedger(Gateway):
         return record
 
     async def _dispute(self, purchase: Purchase, capture: Movement, part: int) -> None:
-        case = {
+        case: dict[str, object] = {
             "dispute_id": purchase.new_id("PP-D-"),
             "disputed_transactions": [{"seller_transaction_id": capture.id}],
         }
@@ -111,16 +113,20 @@ class PayPalLedger(Gateway):
         announce(purchase, "CUSTOMER.DISPUTE.CREATED", case)
         await purchase.sleep(purchase.pick("dispute's length", (MINUTE, HOUR, 5 * DAY)))
         capture.is_disputed = False
-        is_lost = purchase.fault("paypal: the buyer wins the dispute", 0.7)
-        if is_lost and (part := min(part, capture.left_minor)):
-            record = self._child(purchase, capture, "reversal", part, "")
-            self.end(purchase, record.movement, is_made=True)
-            taken = money(part, record.currency)
-            taken["value"] = f"-{taken['value']}"
-            announce(purchase, "PAYMENT.CAPTURE.REVERSED", shown(record) | {"amount": taken})
-        outcome = {"outcome_code": f"RESOLVED_{'BUYER' if is_lost else 'SELLER'}_FAVOUR"}
-        resolved = case | {"dispute_outcome": outcome}
-        announce(purchase, "CUSTOMER.DISPUTE.RESOLVED", resolved, may_drop=True)
+        part = min(part, capture.left_minor)
+        if not (part and purchase.fault("paypal: the buyer wins the dispute", 0.7)):
+            announce(purchase, _RESOLVED, case | _in_favour_of("SELLER"), may_drop=True)
+            return
+        record = self._child(purchase, capture, "reversal", part, "")
+        self.end(purchase, record.movement, is_made=True)
+        taken = money(part, record.currency)
+        taken["value"] = f"-{taken['value']}"
+        announce(purchase, "PAYMENT.CAPTURE.REVERSED", shown(record) | {"amount": taken})
+        announce(purchase, _RESOLVED, case | _in_favour_of("BUYER"), may_drop=True)
+        if purchase.fault("paypal: returns the reversal on appeal", 0.2):
+            await purchase.sleep(4 * DAY)
+            self.end(purchase, record.movement, is_made=False)
+            announce(purchase, _RESOLVED, case | _in_favour_of("SELLER"))
 
     def _child(
         self, purchase: Purchase, capture: Movement, kind: Kind, amount_minor: int, effect_key: str
@@ -147,3 +153,7 @@ class PayPalLedger(Gateway):
         event = f"PAYMENT.PAYOUTS-ITEM.{'SUCCEEDED' if is_made else 'RETURNED'}"
         item = shown(record)["items"][0] | {"payout_batch_id": record.movement.id}
         announce(purchase, event, item, may_drop=may_drop)
+
+
+def _in_favour_of(side: str) -> dict[str, dict[str, str]]:
+    return {"dispute_outcome": {"outcome_code": f"RESOLVED_{side}_FAVOUR"}}
