@@ -12,8 +12,9 @@ import typer
 from ops.chaos.billing import Billing
 from ops.chaos.carts import Carts
 from ops.chaos.checkouts import Checkouts
+from ops.chaos.judges.limits import DAMAGE, GAVE_UP, LIMITS
 from ops.chaos.orders import Orders
-from ops.chaos.run import DAMAGE, Plan, Workload, run
+from ops.chaos.run import Plan, Workload, run
 from ops.chaos.vending import Vending
 from ops.chaos.wallets import Wallets
 from ops.cli.serve import interrupt_on_sigterm
@@ -74,7 +75,7 @@ def _plan(name: str, seed: int) -> Plan:
 def _write_report(
     output: Path, honest: list[dict[str, Any]], sabotaged: list[dict[str, Any]]
 ) -> None:
-    totals = {key: sum(result[key] for result in honest) for key in _TOTALS}
+    totals = {key: sum(result[key] for result in honest) for key in (*_TOTALS, *LIMITS, *GAVE_UP)}
     output.parent.mkdir(parents=True, exist_ok=True)
     output.write_text(json.dumps(totals | {"runs": honest, "sabotaged": sabotaged}, indent=2))
 
@@ -103,8 +104,18 @@ def main(
             damage = ", ".join(f"{result[key]} {key}" for key in DAMAGE)
             notes.print(f"Failed: {damage}. See {output} and {folder}")
 
+    heading("Each flow must complete its floor, and leave no more than its ceiling to a person")
+    print_table(
+        (
+            {"run": result["name"], "flow": flow, **counts}
+            for result in honest
+            for flow, counts in result["flows"].items()
+        ),
+        ("run", "flow", *LIMITS, *GAVE_UP),
+    )
     heading("A sabotaged run passes if its damage is reported")
-    print_table([*honest, *sabotaged], ("name", *_TOTALS, "settled_by_lookup", "seconds", "passed"))
+    more = "settled_by_lookup", "seconds", "starved_seconds", "passed"
+    print_table([*honest, *sabotaged], ("name", *_TOTALS, *more))
     raise typer.Exit(0 if all(result["passed"] for result in (*honest, *sabotaged)) else 1)
 
 

@@ -2,9 +2,10 @@
 
 import asyncio
 import random
-from collections import Counter
 from decimal import Decimal
 
+from ops.chaos.aftermath import Aftermath
+from ops.chaos.judges.billing import Evidence, User, judge
 from ops.chaos.sender import Sender, spread
 from ops.local.deployment import Deployment
 from ops.local.roles import COMMAND, child_environment
@@ -16,6 +17,7 @@ _PERIOD = "2027-02"
 
 class Billing:
     name = "billing"
+    entities = ("user:m-", "funder:m-")
 
     def __init__(self, count: int, seed: int) -> None:
         chance = random.Random(seed)
@@ -41,35 +43,26 @@ class Billing:
     def act_as_operator(self, running: Deployment) -> None:
         """Unknown charges are left as they are, to be counted."""
 
-    def judge(self, running: Deployment, sender: Sender) -> dict[str, int]:
-        funder, users = running.sandbox[Funder], {t: user for user, t in self.tokens.items()}
-        made = [it for it in running.sandbox[Cardcom].transactions if it["Token"] in users]
-        charges = Counter(users[it["Token"]] for it in made)
-        heard = {
-            kind: {body["userId"] for body in funder.heard[kind]} & set(self.kinds)
-            for kind in funder.heard
-        }
-        open_effects = running.ask("effects", "list", "--receiver", "cardcom", "--limit", 10**6)
-        with_a_person = {
-            row["entity"].removeprefix("user:") for row in open_effects if row["kind"] == "charge"
-        } & set(self.kinds)
-        paying, declined = (
-            {user for user, kind in self.kinds.items() if kind == wanted} - with_a_person
-            for wanted in ("pays", "declined")
+    def judge(self, running: Deployment, sender: Sender, after: Aftermath) -> dict[str, int]:
+        tokens = set(self.tokens.values())
+        evidence = Evidence(
+            users={
+                u: User(kind, self.tokens[u], self.amounts[u]) for u, kind in self.kinds.items()
+            },
+            transactions=[
+                it for it in running.sandbox[Cardcom].transactions if it["Token"] in tokens
+            ],
+            notices={
+                route: [body for body in bodies if body["userId"] in self.kinds]
+                for route, bodies in running.sandbox[Funder].heard.items()
+            },
+            announcements=after.announced("billing", "m-"),
+            chores=after.chores_of(self.entities),
+            unknowns_explained=after.history.unknowns_explained(
+                {Cardcom.name: ("transact",)}, self.entities, after.settings.cardcom_concurrency
+            ),
         )
-        return {
-            "users": len(self.kinds),
-            "charges": len(made),
-            "lost": len(paying - (heard["billing/success"] & set(charges)))
-            + len(declined - heard["billing/failed"])
-            + len(set(self.kinds) - heard["token-registered"]),
-            "repeated": sum(count - 1 for count in charges.values()),
-            "unapproved": sum(self.kinds[user] != "pays" for user in charges),
-            "wrong": sum(it["Amount"] != self.amounts[users[it["Token"]]] for it in made)
-            + len(heard["billing/success"] - set(charges))
-            + len(heard["billing/failed"] & set(charges)),
-            "unknown": len(with_a_person),
-        }
+        return judge(evidence)
 
 
 async def _bill(running: Deployment, kill_after: float | None) -> None:

@@ -3,10 +3,14 @@
 import asyncio
 import random
 import time
-from collections import Counter
+from decimal import Decimal
 from functools import partial
 from typing import Any
 
+from ops.chaos.aftermath import Aftermath
+from ops.chaos.carts import FIRST_CHECKOUT_ORDER
+from ops.chaos.history import BREAKER_SECONDS, Ask
+from ops.chaos.judges.checkouts import Buyer, Evidence, Terms, judge
 from ops.chaos.sender import Sender, spread
 from ops.local.deployment import Deployment, eventually
 from ops.sandbox.bydesign import ByDesign
@@ -14,37 +18,44 @@ from ops.sandbox.fluid import Fluid, callback
 from ops.sandbox.gateway import path_of
 from ops.sandbox.moola import Moola
 
+_SLOTS = 32
+"""Of each of the checkout's three receivers. No setting changes it."""
+
 
 class Checkouts:
     name = "checkouts"
+    entities = ("cart:checkout-", "checkout:", "payer:")
 
     def __init__(self, count: int, seed: int) -> None:
-        self._count = count
         self._chance = random.Random(seed)
+        self._buyers = [Buyer(_terms(n), self._chance.random() < 0.8) for n in range(count)]
         self._paid: set[str] = set()
-        self._started = 0
+        self._pages: dict[str, str] = {}
+        """Moola's reference, by cart."""
+        self._gave_up: dict[Buyer, list[Ask]] = {}
         self._settled_by_hand = 0
 
     async def drive(self, running: Deployment, sender: Sender, seconds: float) -> None:
         buy = partial(self._buy, running, sender, time.monotonic() + seconds * 1.6)
-        await spread(buy, range(self._count), seconds * 0.9)
+        await spread(buy, self._buyers, seconds * 0.9)
 
-    async def _buy(self, running: Deployment, sender: Sender, until: float, number: int) -> None:
-        moola, token = running.sandbox[Moola], f"checkout-{number}"
-        buyer = {"email": f"buyer-{number // 2}@example.com"}  # each new payer has two carts
-        while time.monotonic() < until:  # so that those who met an outage are tested too
-            request = callback(token, cart=buyer)
+    async def _buy(self, running: Deployment, sender: Sender, until: float, buyer: Buyer) -> None:
+        moola, ((token, email, total), pays) = running.sandbox[Moola], buyer
+        asks: list[Ask] = []
+        # Buyers outlast the faults, which take longer on a slow machine, so that all are tested.
+        while not asks or time.monotonic() < max(until, sender.faults_ended_at + BREAKER_SECONDS):
+            began, request = time.monotonic(), callback(token, str(total), cart={"email": email})
             answer = await sender.call_api(request.path, request.body, request.headers({}))
             if page := answer["redirect_url"]:
                 break
+            asks.append(Ask(began, time.monotonic(), answer["error_message"]))
             await asyncio.sleep(self._chance.uniform(4, 20))
         else:
-            return  # the buyer has given up
-        self._started += 1
-        reference = page.split("/")[-2]
+            self._gave_up[buyer] = asks
+            return
+        reference = self._pages[token] = page.split("/")[-2]
         back = path_of(moola.orders[reference]["redirectUrl"]) + "&status=SUCCESS"
         visits = [sender.visit(back) for _ in range(2)]
-        pays = self._chance.random() < 0.8
         self._paid |= {token} if pays else set()
         notices = (moola.pay if pays else moola.decline)(reference) * self._chance.choice((1, 2))
         await asyncio.gather(*visits, *map(sender.deliver, notices))
@@ -69,31 +80,59 @@ class Checkouts:
         eventually(lambda: not any(it["due_at"] for it in open_calls()), 120, "Fluid's orders")
         running.send(*(it for token in self._paid for it in fluid.sync(token)))
 
-    def judge(self, running: Deployment, sender: Sender) -> dict[str, int]:
+    def judge(self, running: Deployment, sender: Sender, after: Aftermath) -> dict[str, int]:
         fluid, moola = running.sandbox[Fluid], running.sandbox[Moola]
-        payments = Counter(fluid.payments.values())
-        orders = Counter(it["cart_token"] for it in fluid.orders)
-        payers = [
-            Counter(it[field] for it in customers)
-            for field, customers in (
-                ("Email", running.sandbox[ByDesign].customers),
-                ("email", fluid.customers),
-                ("email", moola.customers),
-            )
-        ]
-        carts = [running.cart(token) for token in self._paid]
-        stuck = [
-            it for it in carts if any("to settle bydesign:" in why for why in it["waiting_for"])
-        ]
-        return {
-            "checkouts": self._started,
-            "paid": len(self._paid),
-            "fluid_payments": payments.total(),
-            "fluid_orders": orders.total(),
-            "lost": len(self._paid - set(payments))
-            + sum(it["status"] != "recorded" for it in carts if it not in stuck),
-            "repeated": sum(it.total() - len(it) for it in (payments, orders, *payers)),
-            "unapproved": len(set(payments) - self._paid),
-            "unknown": self._settled_by_hand,
-            "with_an_unknown_save": len(stuck),
-        }
+        bydesign = running.sandbox[ByDesign]
+        holders = {it["uuid"]: it["email"] for it in moola.customers}
+        carts = {token: running.cart(token) for token in self._paid}
+        evidence = Evidence(
+            buyers=self._buyers,
+            pages={
+                token: Terms(
+                    order["invoiceNumber"].partition(":")[2],
+                    holders[order["loginUuid"]],
+                    Decimal(order["totalAmount"]),
+                )
+                for token, reference in self._pages.items()
+                for order in [moola.orders[reference]]
+            },
+            fluid_payments=list(fluid.payments.values()),
+            orders={FIRST_CHECKOUT_ORDER + it["id"]: it["cart_token"] for it in fluid.orders},
+            customers=[
+                [it["Email"] for it in bydesign.customers],
+                [it["email"] for it in fluid.customers],
+                list(holders.values()),
+            ],
+            saves=[it for it in bydesign.saves if it["OrderID"] >= FIRST_CHECKOUT_ORDER],
+            posted={order for order in bydesign.posted if order >= FIRST_CHECKOUT_ORDER},
+            recorded={token for token, it in carts.items() if it.get("status") == "recorded"},
+            announcements=after.announced("carts", "checkout-"),
+            stuck={
+                token
+                for token, it in carts.items()
+                if any("to settle bydesign:" in why for why in it.get("waiting_for", ()))
+            },
+            turned_away=[
+                # No call goes to Fluid or ByDesign while Kafka may hold an unread veto.
+                after.note_turned_away(token, pays, asks, named_by=[email], also=["kafka"])
+                for ((token, email, _), pays), asks in self._gave_up.items()
+            ],
+            settled_by_hand=self._settled_by_hand,
+            chores=after.chores_of(self.entities),
+            unknowns_explained=after.history.unknowns_explained(
+                {
+                    Fluid.name: ("add_customer", "payment", "checkout"),
+                    Moola.name: ("onboard",),
+                    ByDesign.name: ("customer",),
+                },
+                self.entities,
+                3 * _SLOTS,
+            ),
+        )
+        return judge(evidence)
+
+
+def _terms(number: int) -> Terms:
+    """Each new payer has two carts."""
+    total = Decimal(6450 + number).scaleb(-2)
+    return Terms(f"checkout-{number}", f"buyer-{number // 2}@example.com", total)

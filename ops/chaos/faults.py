@@ -1,10 +1,11 @@
 """The faults. Each is a generator that yields the seconds to wait before its next step."""
 
+import asyncio
 import random
 import shutil
 import signal
 import subprocess
-from collections.abc import Callable, Iterator
+from collections.abc import Awaitable, Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import partial
@@ -12,17 +13,18 @@ from typing import Any
 
 from confluent_kafka import KafkaError, Message, Producer
 
+from ops.chaos.history import LEASE_SECONDS, History
 from ops.local.deployment import Deployment
 from ops.local.process import Child
 from ops.local.roles import COMMAND, child_environment
-from ops.sandbox.server import Fault
+from ops.sandbox.server import Fault, Provider
 from paystream.kafka.config import client_config, topic_name
 from paystream.kafka.publisher import written_at
 from paystream.settings import load_settings
 from schemas.topics import READERS, TOPICS
 
-LEASE_SECONDS = 8
 POISON = b"\xff poison, on purpose"
+_ENDLESS = 10**9
 
 Steps = Iterator[float]
 
@@ -38,6 +40,7 @@ class World:
     held: set[Child] = field(default_factory=set)
     """Down or frozen on purpose, so the supervisor leaves them alone."""
     poisoned: set[str] = field(default_factory=set)
+    history: History = field(default_factory=History)
 
     @contextmanager
     def holding(self, *children: Child) -> Iterator[None]:
@@ -59,6 +62,8 @@ class Strike:
     steps: Callable[[World], Steps]
     times: int = 1
     """In a full run."""
+    cuts_off: int = 0
+    """How many sinks lose their open calls to it."""
 
 
 def _kill(role: str, world: World, *, wipe: bool = False) -> Steps:
@@ -111,20 +116,29 @@ def _restart_postgres(world: World) -> Steps:
 
 
 def _misbehave(fault: dict[str, Any], seconds: float, world: World) -> Steps:
-    for provider in world.running.sandbox.providers.values():
-        provider.faults = [Fault(**fault)]
+    providers = world.running.sandbox.providers.values()
+    for provider in providers:
+        # A fault counts its `times` down, which tells how many calls to each route it struck.
+        routes = {name for _, _, name in provider.routes}
+        provider.faults = [Fault(route, times=_ENDLESS, **fault) for route in routes]
     yield seconds
-    for provider in world.running.sandbox.providers.values():
-        provider.faults = []
+    for provider in providers:
+        ended, provider.faults = provider.faults, []
+        for it in ended:
+            if it.lose_reply or it.status == 500:
+                world.history.spoiled[provider.name, it.route or ""] += _ENDLESS - (it.times or 0)
 
 
 def _providers_down(world: World) -> Steps:
     sandbox = world.running.sandbox
-    for provider in sandbox.providers.values():
-        sandbox.run(provider.stop())
+
+    async def together(step: Callable[[Provider], Awaitable[None]]) -> None:
+        # One by one, on a busy machine, they would stay down for much longer than planned.
+        await asyncio.gather(*map(step, sandbox.providers.values()))
+
+    sandbox.run(together(lambda provider: provider.stop()))
     yield world.outage_seconds
-    for provider in sandbox.providers.values():
-        sandbox.run(provider.start())
+    sandbox.run(together(lambda provider: provider.start()))
 
 
 def _poison(world: World) -> Steps:
@@ -149,7 +163,8 @@ def _replay(consumer: str, world: World) -> Steps:
     """An operator runs it again if an outage breaks it off."""
     while True:
         with subprocess.Popen(
-            [*COMMAND, "replay", consumer, "--from", "0"],
+            # A dozen run at once in our session, and would take the sandbox's share of the CPU.
+            ["nice", "-n", "10", *COMMAND, "replay", consumer, "--from", "0"],
             env=child_environment(world.running.settings),
             cwd=world.running.folder,
             stdout=subprocess.DEVNULL,
@@ -171,22 +186,22 @@ def _provider_fault(name: str, seconds: float, times: int, **fault: Any) -> Stri
 
 STRIKES = (
     *(
-        Strike(f"kill -9 {role}", role, partial(_kill, role), times)
+        Strike(f"kill -9 {role}", role, partial(_kill, role), times, int(role == "sinks"))
         for role, times in (("ingress", 6), ("streams", 4), ("sinks", 6), ("api", 2))
     ),
     Strike("delete a stream worker's state", "streams", partial(_kill, "streams", wipe=True), 3),
-    Strike("freeze a sink past its lease", "sinks", partial(_freeze, "sinks"), 3),
+    Strike("freeze a sink past its lease", "sinks", partial(_freeze, "sinks"), 3, cuts_off=1),
     Strike("freeze a stream worker past its session", "streams", partial(_freeze, "streams"), 2),
     Strike("a stream worker joins and leaves", "streams", partial(_join_and_leave, "streams"), 2),
     Strike("a sink joins and leaves", "sinks", partial(_join_and_leave, "sinks"), 2),
     Strike("kill a broker", "kafka", partial(_kill_brokers, 1), 3),
     Strike("kill all brokers", "kafka", partial(_kill_brokers, 3), 1),
-    Strike("crash PostgreSQL", "postgres", _restart_postgres, 3),
+    Strike("crash PostgreSQL", "postgres", _restart_postgres, 3, cuts_off=2),
     _provider_fault("slow", 8, 2, delay=2.0),
     _provider_fault("answer 429", 4, 2, status=429, headers={"Retry-After": "1"}),
     _provider_fault("answer 500", 4, 2, status=500),
     _provider_fault("act and lose the reply", 8, 3, lose_reply=True, share=0.2),
-    Strike("providers down", "providers", _providers_down),
+    Strike("providers down", "providers", _providers_down, cuts_off=2),
     Strike("poison on every topic", "poison", _poison, 2),
     Strike("replay the webhooks from offset 0", "replay", partial(_replay, "streams")),
     *(

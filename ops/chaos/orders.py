@@ -2,10 +2,14 @@
 
 import asyncio
 import random
-from collections import Counter
+import time
 from contextlib import suppress
-from typing import Any, NamedTuple
+from decimal import Decimal
+from typing import Any
 
+from ops.chaos.aftermath import Aftermath
+from ops.chaos.history import Ask
+from ops.chaos.judges.orders import HELD, UNPAID, Buyer, Evidence, Sale, judge
 from ops.chaos.sender import Sender, spread
 from ops.local.deployment import Deployment, eventually
 from ops.sandbox.gateway import ROUTES, reference_in
@@ -20,31 +24,36 @@ _GATEWAYS = ("paypal", "mpesa", "pesapal", "lemonsqueezy", "cod")
 _STORIES = {"pay": 70, "decline": 8, "abandon": 2, "go silent": 6, "refund": 9, "dispute": 5}
 _STOCK = 10**6
 _SKUS = [f"sku-{number}" for number in range(20)]
-_HELD = "suspended_payment_review"
-_UNPAID = ("pending", "payment_failed")
 _STATUSES = {
-    "paypal": {"COMPLETED": "paid", "REFUNDED": "refunded", "PARTIALLY_REFUNDED": _HELD},
-    "lemonsqueezy": {"paid": "paid", "refunded": "refunded", "fraudulent": _HELD},
+    "paypal": {"COMPLETED": "paid", "REFUNDED": "refunded", "PARTIALLY_REFUNDED": HELD},
+    "lemonsqueezy": {"paid": "paid", "refunded": "refunded", "fraudulent": HELD},
 }
-
-
-class _Buyer(NamedTuple):
-    order_id: str
-    gateway: str
-    story: str
 
 
 class Orders:
     name = "orders"
+    entities = ("order:", "attempt:")
 
     def __init__(self, count: int, seed: int) -> None:
         chance = self._chance = random.Random(seed)
         stories = chance.choices(list(_STORIES), list(_STORIES.values()), k=count)
         self._buyers = [
-            _Buyer(f"o-{n}", chance.choice(_GATEWAYS), stories[n]) for n in range(count)
+            # Totals, goods and vendors differ, so that one order's cannot pass for another's.
+            Buyer(
+                f"o-{n}",
+                chance.choice(_GATEWAYS),
+                stories[n],
+                2500 + 100 * n,
+                chance.choice(_SKUS),
+                f"potter-{n}",
+            )
+            for n in range(count)
         ]
         self._references: dict[str, str] = {}
         self._couriers: dict[str, str] = {}
+        self._refunds_asked: set[str] = set()
+        self._gave_up: dict[Buyer, tuple[list[Ask], set[str]]] = {}
+        """With the ids of their attempts."""
         self._settled_by_hand = 0
 
     async def drive(self, running: Deployment, sender: Sender, seconds: float) -> None:
@@ -54,18 +63,18 @@ class Orders:
             lambda it: self._shop(running.sandbox, sender, it), self._buyers, seconds * 0.9
         )
 
-    async def _shop(self, sandbox: Sandbox, sender: Sender, buyer: _Buyer) -> None:
-        order_id, name, story = buyer
-        money = {"amount_minor": 2500, "currency": "KES" if name == "mpesa" else "USD"}
+    async def _shop(self, sandbox: Sandbox, sender: Sender, buyer: Buyer) -> None:
+        order_id, name, story, total, sku, vendor = buyer
+        money = {"amount_minor": total, "currency": "KES" if name == "mpesa" else "USD"}
         await sender.post(
             "/v1/orders",
             id=order_id,
-            total_minor=2500,
+            total_minor=total,
             currency=money["currency"],
-            items=[{"sku": self._chance.choice(_SKUS), "vendor": "potter"}],
+            items=[{"sku": sku, "vendor": vendor}],
             contact={"phone": "254700000001"},
         )
-        opened = await self._insist(sender, f"{ROUTES}/{name}/init", order_id=order_id)
+        opened = await self._insist(sender, buyer)
         if not opened.get("success") or story == "abandon":
             return
         if name == "cod":
@@ -78,12 +87,13 @@ class Orders:
             await self._pay(sandbox, sender, buyer, reference)
         if story in ("refund", "dispute") and await self._gets_paid(sender, order_id):
             if story == "refund":
+                self._refunds_asked.add(order_id)
                 await sender.post(f"/v1/orders/{order_id}/refunds")
                 self._couriers[order_id] = "refunded"
             elif name not in ("mpesa", "cod"):
                 await self._notify(sender, sandbox.gateway(name).dispute(reference))
 
-    async def _pay(self, sandbox: Sandbox, sender: Sender, buyer: _Buyer, reference: str) -> None:
+    async def _pay(self, sandbox: Sandbox, sender: Sender, buyer: Buyer, reference: str) -> None:
         gateway = sandbox.gateway(buyer.gateway)
         notices = (gateway.decline if buyer.story == "decline" else gateway.pay)(reference)
         if buyer.story == "go silent" and buyer.gateway != "lemonsqueezy":
@@ -101,11 +111,17 @@ class Orders:
         copies = [it for it in notices for _ in range(self._chance.choice((1, 1, 2)))]
         await asyncio.gather(*map(sender.deliver, copies))
 
-    async def _insist(self, sender: Sender, path: str, **body: object) -> Any:
-        for _ in range(8):  # and then the buyer gives up
-            if (opened := await sender.post(path, **body)).get("success"):
-                break
+    async def _insist(self, sender: Sender, buyer: Buyer) -> Any:
+        asks, attempts = [], set()
+        for _ in range(8):
+            began = time.monotonic()
+            opened = await sender.post(f"{ROUTES}/{buyer.gateway}/init", order_id=buyer.order_id)
+            if opened.get("success"):
+                return opened
+            asks.append(Ask(began, time.monotonic(), str(opened.get("error", "not opened yet"))))
+            attempts.add(opened.get("payment_id"))
             await asyncio.sleep(5)
+        self._gave_up[buyer] = asks, attempts - {None}
         return opened
 
     async def _gets_paid(self, sender: Sender, order_id: str) -> bool:
@@ -151,32 +167,57 @@ class Orders:
         with suppress(TimeoutError):  # the judge names what is left
             eventually(sweeps_are_done, 60, every=2)
 
-    def judge(self, running: Deployment, sender: Sender) -> dict[str, int]:
-        counts: Counter[str] = Counter()
-        for buyer in self._buyers:
-            order = _read(running, f"/v1/orders/{buyer.order_id}")
-            expected = self._expected(running.sandbox, buyer)
-            rows = [len(order[name]) for name in ("finance", "stock_movements")]
-            completions = sum(it["outcome"] == "completed" for it in order["log"])
-            counts[order["status"]] += 1
-            counts["sold"] += rows[1]
-            counts["wrong"] += order["status"] not in expected
-            counts["lost"] += expected[0] in ("paid", "refunded", _HELD) and 0 in rows
-            counts["unapproved"] += expected[0] in _UNPAID and any(rows)
-            counts["repeated"] += max(*rows, completions) > 1
-        on_hand = sum(_read(running, f"/v1/stock/{sku}")["on_hand"] for sku in _SKUS)
-        counts["wrong"] += on_hand != _STOCK * len(_SKUS) - counts["sold"]
-        lemon = running.sandbox[LemonSqueezy]
-        counts["repeated"] += sum(
-            it["refunded_amount"] > it["total"] for it in lemon.orders.values()
+    def judge(self, running: Deployment, sender: Sender, after: Aftermath) -> dict[str, int]:
+        refunded = self._refunds_at_gateways(running.sandbox)
+        evidence = Evidence(
+            sales=[self._sale(running, it, it.order_id in refunded) for it in self._buyers],
+            stock_taken={
+                sku: _STOCK - _read(running, f"/v1/stock/{sku}")["on_hand"] for sku in _SKUS
+            },
+            announcements=after.announced("orders"),
+            turned_away=[
+                after.note_turned_away(it.order_id, it.would_pay, asks, named_by=attempts)
+                for it, (asks, attempts) in self._gave_up.items()
+            ],
+            overpaid_refunds=sum(
+                it["refunded_amount"] > it["total"]
+                for it in running.sandbox[LemonSqueezy].orders.values()
+            ),
+            settled_by_hand=self._settled_by_hand,
+            chores=after.chores_of(self.entities),
+            unknowns_explained=after.history.unknowns_explained(
+                {MPesa.name: ("push", "refund")}
+                | {it.name: ("refund",) for it in (PayPal, Pesapal, LemonSqueezy)},
+                self.entities,
+                after.settings.shop_concurrency * len(_GATEWAYS),
+            ),
         )
-        return {"orders": len(self._buyers), **counts, "unknown": self._settled_by_hand}
+        return judge(evidence)
 
-    def _agrees(self, running: Deployment, buyer: _Buyer) -> bool:
+    def _sale(self, running: Deployment, buyer: Buyer, is_refunded: bool) -> Sale:
+        order = _read(running, f"/v1/orders/{buyer.order_id}")
+        reference = self._references.get(buyer.order_id)
+        return Sale(
+            buyer,
+            expected=self._expected(running.sandbox, buyer),
+            status=order["status"],
+            asked_minor=_asked_minor(running.sandbox, buyer, reference) if reference else None,
+            finance=[it["amount_minor"] for it in order["finance"]],
+            payouts=[
+                (it["vendor"], it["payout_minor"] + it["commission_minor"])
+                for it in order["payouts"]
+            ],
+            stock_movements=len(order["stock_movements"]),
+            completions=sum(it["outcome"] == "completed" for it in order["log"]),
+            refund_asked=buyer.order_id in self._refunds_asked,
+            refund_made=is_refunded,
+        )
+
+    def _agrees(self, running: Deployment, buyer: Buyer) -> bool:
         status = _read(running, f"/v1/orders/{buyer.order_id}")["status"]
         return status in self._expected(running.sandbox, buyer)
 
-    def _expected(self, sandbox: Sandbox, buyer: _Buyer) -> tuple[str, ...]:
+    def _expected(self, sandbox: Sandbox, buyer: Buyer) -> tuple[str, ...]:
         reference, said = self._references.get(buyer.order_id), None
         if buyer.gateway == "cod":
             said = self._couriers.get(buyer.order_id)
@@ -198,9 +239,9 @@ class Orders:
             said = "refunded" if mpesa.prompts[reference]["receipt"] in mpesa.reversals else "paid"
         elif reference:
             order = sandbox[Pesapal].orders[reference]
-            reversed_as = "refunded" if "refund" in order else _HELD
+            reversed_as = "refunded" if "refund" in order else HELD
             said = reversed_as if order["status_code"] == 3 else "paid"
-        return (said,) if said else _UNPAID
+        return (said,) if said else UNPAID
 
     def _refunds_at_gateways(self, sandbox: Sandbox) -> set[str]:
         at_pesapal = {k for k, it in sandbox[Pesapal].orders.items() if "refund" in it}
@@ -210,6 +251,19 @@ class Orders:
             if self._references.get(it.order_id) in at_pesapal
             or self._expected(sandbox, it) == ("refunded",)
         }
+
+
+def _asked_minor(sandbox: Sandbox, buyer: Buyer, reference: str) -> int:
+    if buyer.gateway == "lemonsqueezy":
+        return int(sandbox[LemonSqueezy].checkouts[reference]["custom_price"])
+    if buyer.gateway == "paypal":
+        [unit] = sandbox[PayPal].records["orders"][reference]["purchase_units"]
+        major = unit["amount"]["value"]
+    elif buyer.gateway == "mpesa":
+        major = sandbox[MPesa].prompts[reference]["Amount"]
+    else:
+        major = sandbox[Pesapal].orders[reference]["amount"]
+    return int(Decimal(major) * 100)
 
 
 def _read(running: Deployment, path: str) -> Any:

@@ -13,9 +13,13 @@ from typing import Any, Protocol
 
 import psycopg
 
-from ops.chaos.carts import events_on
-from ops.chaos.faults import LEASE_SECONDS, POISON, STRIKES, Steps, Strike, World
+from ops.chaos.aftermath import CHORES, Aftermath, announcements_of, events_on
+from ops.chaos.faults import POISON, STRIKES, Steps, Strike, World
+from ops.chaos.history import LEASE_SECONDS, Span
+from ops.chaos.judges.evidence import Chore, TurnedAway
+from ops.chaos.judges.limits import DAMAGE, totals_of
 from ops.chaos.sender import Sender
+from ops.chaos.stalls import record_stalls, stalled_seconds
 from ops.local.deployment import ROLES, Deployment, deployment
 from ops.local.infra import running_infra
 from ops.local.process import Child
@@ -26,7 +30,10 @@ from paystream.errors import UnavailableError
 from paystream.services import Services
 from paystream.settings import load_settings
 from paystream.status import consumer_lag
+from schemas.events import DeadLetter
 from schemas.topics import DEAD_LETTERS, READERS
+
+__all__ = ["DAMAGE", "Plan", "Workload", "run"]
 
 _SETTINGS = {
     "PAYSTREAM_LEASE_SECONDS": str(LEASE_SECONDS),
@@ -41,11 +48,12 @@ _SETTINGS = {
     "KAFKA_SESSION_TIMEOUT_SECONDS": "6",
 }
 # A page whose address was lost on the way to its user is polled for days, as is an unpaid order.
+# Nor is anything awaited that is due in over five minutes: no backoff here grows that long.
 _WORK_LEFT = """
     SELECT coalesce(json_agg(work), '[]') FROM (
         (SELECT concat(key, ' is ', state, ', due in ', date_trunc('second', due_at - now()),
                        ': ', reason) AS work
-         FROM effects WHERE due_at IS NOT NULL AND kind <> 'sweep'
+         FROM effects WHERE due_at < now() + interval '5 minutes' AND kind <> 'sweep'
                         AND (kind <> 'verify' OR flow = 'orders') LIMIT 10)
         UNION ALL (SELECT 'the outbox holds events' FROM outbox LIMIT 1)) works"""
 # A call whose worker was killed or frozen left no outcome in the journal.
@@ -57,10 +65,18 @@ _UNKNOWN_BY_REASON = """
             SELECT max(detail) AS heard FROM journal
             WHERE (entity, subject, event) = (e.entity, e.key, 'call unknown')) call
         WHERE state = 'unknown' AND due_at IS NULL GROUP BY why) reasons"""
+_OPEN_CALLS = """
+    SELECT coalesce(json_object_agg(entity, count), '{}') FROM (
+        SELECT entity, count(*) FROM effects
+        WHERE due_at IS NOT NULL AND state = 'in_flight' GROUP BY entity) open"""
 
 
 class Workload(Protocol):
     name: str
+
+    @property
+    def entities(self) -> tuple[str, ...]:
+        """How the names of its entities begin."""
 
     async def drive(self, running: Deployment, sender: Sender, seconds: float) -> None:
         """Make the traffic, spread over this long. It runs on the sandbox's loop."""
@@ -68,11 +84,8 @@ class Workload(Protocol):
     def act_as_operator(self, running: Deployment) -> None:
         """Runs once, when all has come to rest."""
 
-    def judge(self, running: Deployment, sender: Sender) -> dict[str, int]:
+    def judge(self, running: Deployment, sender: Sender, after: Aftermath) -> dict[str, int]:
         """Counts. Those named in `DAMAGE` must be zero."""
-
-
-DAMAGE = ("lost", "repeated", "unapproved", "wrong")
 
 
 @dataclass(frozen=True)
@@ -136,31 +149,41 @@ class _Run:
         sender = Sender(running, plan.seed)
 
         async def drive() -> None:
+            watching = asyncio.create_task(record_stalls(self.world.history))
             try:
                 await asyncio.gather(
                     *(w.drive(running, sender, plan.seconds) for w in plan.workloads)
                 )
             finally:
+                watching.cancel()
                 await sender.close()
 
         traffic = asyncio.run_coroutine_threadsafe(drive(), running.sandbox.loop)
         try:
             self._strike()
+            sender.faults_ended_at = time.monotonic()
             self._say("the faults are over; waiting for rest")
             self.waits_for = ["the traffic to end"]
             self._supervise_until(traffic.done)
             traffic.result()
             services = Services(load_settings(running.settings))
             self._come_to_rest(services)
+            for_the_operator = self._chores()
             for workload in plan.workloads:
                 workload.act_as_operator(running)
             self._come_to_rest(services)
         finally:
             traffic.cancel()
 
-        flows = {workload.name: workload.judge(running, sender) for workload in plan.workloads}
-        totals = {key: sum(f.get(key, 0) for f in flows.values()) for key in (*DAMAGE, "unknown")}
-        totals["lost"] += len(self._poison_without_a_letter())
+        chores = list((for_the_operator | self._chores()).values())
+        after = Aftermath(services.settings, self.world.history, chores, announcements_of(running))
+        flows = {it.name: it.judge(running, sender, after) for it in plan.workloads}
+        letters = list(events_on(running, DEAD_LETTERS.values()))
+        owned = tuple(prefix for workload in plan.workloads for prefix in workload.entities)
+        strays = {f"{it.kind} {it.id}" for it in chores if not it.entity.startswith(owned)}
+        strays |= {f"letter: {it.id}: {it.reason}" for it in letters if it.payload != POISON}
+        totals = totals_of(flows.values(), len(strays))
+        totals["lost"] += len(self._poison_without_a_letter(letters))
         return {
             "name": plan.name,
             "seed": plan.seed,
@@ -176,7 +199,32 @@ class _Run:
             "seconds": round(time.monotonic() - self.began),
             "flows": flows,
             "faults_by_kind": dict(self.struck),
+            "reviews_and_dead_calls": [
+                f"{it.entity}: {it.id + ' is dead' if it.kind == 'dead' else it.about}"
+                for it in chores
+                if it.kind != "unknown"
+            ],
+            "left_by_no_flow": sorted(strays),
+            "starved_seconds": stalled_seconds(after.history),
+            "faults_in_force": [
+                {"fault": it.name, "from": self._at(it.began), "to": self._at(it.ended)}
+                for it in sorted(after.history.spans, key=lambda span: span.began)
+            ],
+            "buyers_who_gave_up": list(map(self._account_of, after.turned_away)),
         }
+
+    def _account_of(self, buyer: TurnedAway) -> dict[str, Any]:
+        asks = [
+            {"at": self._at(ask.began), "answer": ask.answer, "fault": cause}
+            for ask, cause in zip(buyer.asks, buyer.causes, strict=True)
+        ]
+        return {"buyer": buyer.buyer, "explained": buyer.is_explained, "asks": asks}
+
+    def _at(self, moment: float) -> float:
+        return round(moment - self.began, 1)
+
+    def _chores(self) -> dict[str, Chore]:
+        return {chore.id: chore for chore in (Chore(*row) for row in self._sql(CHORES))}
 
     def _schedule(self) -> list[tuple[float, Strike]]:
         plan, chance = self.plan, self.world.chance
@@ -202,7 +250,7 @@ class _Run:
                     schedule.remove(entry)
                     self._say(strike.name)
                     self.struck[strike.name] += 1
-                    active[strike.target] = (now, strike.steps(self.world))
+                    active[strike.target] = (now, self._recorded(strike))
             for target, (due, steps) in list(active.items()):
                 if due <= now:
                     del active[target]
@@ -211,6 +259,29 @@ class _Run:
             return not (schedule or active)
 
         self._supervise_until(advance)
+
+    def _recorded(self, strike: Strike) -> Steps:
+        """Its steps, after which it goes into the history."""
+        began, steps = time.monotonic(), strike.steps(self.world)
+        before = self._open_calls() if strike.cuts_off else None
+        wait = next(steps, None)
+        # A dead or frozen sink's calls stay in flight. Other faults end them, or hide them.
+        after = self._open_calls() if strike.cuts_off else None
+        if strike.target == "postgres" and before is not None:
+            after = before
+        open_calls = None if before is None or after is None else before | after
+        if wait is not None:
+            yield wait
+            yield from steps
+        self.world.history.spans.append(
+            Span(strike.name, strike.target, began, time.monotonic(), strike.cuts_off, open_calls)
+        )
+
+    def _open_calls(self) -> Counter[str] | None:
+        try:
+            return Counter(self._sql(_OPEN_CALLS))
+        except psycopg.OperationalError:
+            return None
 
     def _supervise_until(self, is_done: Callable[[], bool]) -> None:
         """Meanwhile restart what exits by itself, as a production supervisor would."""
@@ -239,8 +310,7 @@ class _Run:
             self.waits_for = [str(error)]
         return not self.waits_for
 
-    def _poison_without_a_letter(self) -> set[str]:
-        letters = events_on(self.running, DEAD_LETTERS.values())
+    def _poison_without_a_letter(self, letters: Sequence[DeadLetter]) -> set[str]:
         kept = {letter.topic for letter in letters if letter.payload == POISON}
         read_by_us = {topic.name for topics in READERS.values() for topic in topics}
         return (self.world.poisoned & read_by_us) - kept

@@ -1,6 +1,7 @@
 """Sends as providers and shops do: again and again, until there is an answer."""
 
 import asyncio
+import math
 import random
 from collections.abc import Awaitable, Callable, Mapping, Sequence
 from contextlib import suppress
@@ -21,6 +22,7 @@ class Sender:
     def __init__(self, running: Deployment, seed: int) -> None:
         self.acknowledged: set[Webhook] = set()
         self.resends = 0
+        self.faults_ended_at = math.inf
         self._settings = running.settings
         self._urls = {
             role: [process.url for process in running.roles.values() if process.role == role]

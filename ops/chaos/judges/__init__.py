@@ -1,0 +1,1 @@
+"""One pure function for each flow, from evidence to counts. None uses Paystream's own rules."""

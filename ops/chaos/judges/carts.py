@@ -1,0 +1,113 @@
+"""ByDesign must hold each approved line once, as paid, and nothing of any other cart."""
+
+from collections import Counter
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, field
+from decimal import Decimal
+from typing import Any
+
+from ops.chaos.judges.evidence import Announcement, Chore, repeats
+from ops.chaos.judges.limits import limits
+from ops.sandbox.webhooks import Webhook
+
+_PAID = 1
+
+
+@dataclass
+class Script:
+    token: str
+    order: int
+    stages: list[list[Webhook]] = field(default_factory=list)
+    """A stage is sent at once, in any order. The next follows its acknowledgement."""
+    owed: dict[str, Decimal] = field(default_factory=dict)
+    """The lines that ByDesign must get, with their amounts."""
+    last4: str = "4242"
+
+    @property
+    def late_lines(self) -> list[str]:
+        """Those that may come after the cart is recorded, and are then held for a review."""
+        return list(self.owed)[1:] if len(self.stages) > 1 else []
+
+
+@dataclass
+class Evidence:
+    acknowledged: Collection[Webhook]
+    bodies_in_kafka: Collection[bytes]
+    saves: list[dict[str, Any]]
+    posted: Collection[int]
+    announced: Collection[str]
+    """Line ids with a `completed` event."""
+    unknown_keys: Collection[str]
+    held_for_review: Collection[str]
+    """Tokens of carts with an open review."""
+    announcements: Sequence[Announcement] = ()
+    other_chores: Sequence[Chore] = ()
+    unknowns_explained: int = 0
+
+
+def judge(scripts: list[Script], evidence: Evidence) -> dict[str, int]:
+    received = Counter((save["OrderID"], save["ReferenceNumber"]) for save in evidence.saves)
+    owed = {(cart.order, it): cart for cart in scripts for it in cart.owed}
+    by_line = {line_id: cart for (_, line_id), cart in owed.items()}
+    saves = [(it, owed.get((it["OrderID"], it["ReferenceNumber"]))) for it in evidence.saves]
+    right = {it["ReferenceNumber"] for it, cart in saves if cart and is_right(it, cart)}
+    found = Counter(
+        carts=len(scripts),
+        webhooks=len(evidence.acknowledged),
+        lines=len(owed),
+        lost=sum(webhook.body not in evidence.bodies_in_kafka for webhook in evidence.acknowledged),
+        repeated=repeats(received.elements())
+        + repeats((it.kind, it.payment_id) for it in evidence.announcements),
+        unapproved=len(received.keys() - owed.keys())
+        + len(set(evidence.posted) - {order for order, _ in owed})
+        + len(set(evidence.announced) - by_line.keys()),
+        wrong=sum(not is_right(save, cart) for save, cart in saves if cart)
+        + sum(_is_false(it, by_line.get(it.payment_id)) for it in evidence.announcements),
+        unknown=len(evidence.unknown_keys),
+        held=0,
+    )
+    completed = 0
+    for cart in scripts:
+        is_open = f"bydesign:post:{cart.order}" in evidence.unknown_keys
+        for line_id in cart.owed:
+            if f"bydesign:save:{cart.order}:{line_id}" in evidence.unknown_keys:
+                is_open = True
+            elif (cart.order, line_id) in received:
+                found["lost"] += line_id not in evidence.announced
+                completed += line_id in right
+            elif line_id in cart.late_lines and cart.token in evidence.held_for_review:
+                found["held"] += 1
+                is_open = True
+            else:
+                found["lost"] += 1
+                is_open = True
+        found["lost"] += bool(cart.owed) and not is_open and cart.order not in evidence.posted
+    needless = set(evidence.held_for_review) - {cart.token for cart in scripts if cart.late_lines}
+    return dict(found) | limits(
+        due=len(owed) - found["held"],
+        completed=completed,
+        chores=[
+            *(Chore("unknown", key) for key in evidence.unknown_keys),
+            *evidence.other_chores,
+            *(Chore("review", token) for token in needless),
+        ],
+        unknowns_explained=evidence.unknowns_explained,
+    )
+
+
+def is_right(save: dict[str, Any], cart: Script) -> bool:
+    """A Save may lack its card: the details can come after the wait for them."""
+    return (
+        save["Amount"] == cart.owed.get(save["ReferenceNumber"])
+        and save.get("PaymentStatusTypeID", _PAID) == _PAID
+        and not save.get("PromissoryAmount")
+        and save.get("ProcessorSpecificDetail1", cart.token).rpartition(":")[2] == cart.token
+        and save.get("Last4CCNumber") in (None, cart.last4)
+    )
+
+
+def _is_false(said: Announcement, cart: Script | None) -> bool:
+    if cart is None:  # `completed` for a line that is not owed counts as unapproved
+        return said.kind not in ("completed", "failed")
+    truth = "completed", cart.token, int(cart.owed[said.payment_id] * 100)
+    return (said.kind, said.reference, said.amount_minor) != truth
