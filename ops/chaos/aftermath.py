@@ -53,7 +53,7 @@ class Aftermath:
         is_stuck = any(f'"{name}"' in request for request in unknowns for name in named_by)
         otherwise = "an unknown call for this buyer" if is_stuck else None
         causes = [self.history.in_the_way_of(ask, also) or otherwise for ask in asks]
-        self.turned_away.append(TurnedAway(buyer, would_pay, asks, causes))
+        self.turned_away.append(TurnedAway(buyer, would_pay, asks, causes, is_stuck))
         return self.turned_away[-1]
 
 

@@ -574,6 +574,18 @@ def test_the_limits_are_exact(left, completed, damage):
     assert {kind: verdict[kind] for kind in DAMAGE if verdict.get(kind)} == damage
 
 
+@pytest.mark.parametrize(("stranded", "floor", "below_floor"), [(14, 6, 0), (25, 1, 1)])
+def test_unknown_calls_may_strand_most_buyers_but_never_all(stranded, floor, below_floor):
+    verdict = limits(
+        due=25,
+        completed=25 - stranded,
+        chores=chores(9),
+        unknowns_explained=12,
+        turned_away=[replace(it, waits_for_a_person=True) for it in turned_away(stranded)],
+    )
+    assert (verdict["floor"], verdict["below_floor"]) == (floor, below_floor)
+
+
 def test_one_flows_surplus_covers_no_others_shortfall():
     flows = [
         limits(due=due, completed=completed, chores=[], unknowns_explained=0)

@@ -39,6 +39,7 @@ class TurnedAway:
     asks: Sequence[Ask]
     causes: Sequence[str | None]
     """For each ask, what stood in its way."""
+    waits_for_a_person: bool = False
 
     @property
     def is_explained(self) -> bool:

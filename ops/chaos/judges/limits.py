@@ -29,12 +29,15 @@ def limits(
     """`due` payments would complete with no fault. `unexplained` adds a flow's own such cases.
 
     Faults overlap for most of a run, so on paper they can explain nearly anything. They never
-    excuse more than half.
+    excuse more than half, apart from buyers who wait for a person.
     """
     slack, half = allowance(due), due // 2
     ceiling = min(unknowns_explained, half) + slack
     excused = sum(it.would_pay and it.is_explained for it in turned_away)
-    floor = max(due - excused - min(len(chores), ceiling) - slack, due - half)
+    # One frozen sink can strand most buyers of a short run. The ceiling answers for those.
+    free = due - sum(it.would_pay and it.waits_for_a_person for it in turned_away)
+    least = max(free - free // 2, min(due, 1))
+    floor = max(due - excused - min(len(chores), ceiling) - slack, least)
     # No fault makes a provider refuse a call or contradict itself.
     unexplained += sum(chore.kind in ("dead", "review") for chore in chores)
     unexplained += sum(not it.is_explained for it in turned_away)
