@@ -15,6 +15,14 @@ from paystream.db.pipeline import Pipeline, Statement
 
 
 class _BlockingConnection(psycopg.AsyncConnection[Any]):
+    unsent_setting = b""
+
+    def cursor(self, *arguments: Any, **options: Any) -> Any:
+        if self.unsent_setting:
+            _checked(self.pgconn.exec_(self.unsent_setting))
+            self.unsent_setting = b""
+        return super().cursor(*arguments, **options)
+
     async def wait(self, gen: Any, interval: float = 1.0, timeout: float | None = None) -> Any:
         return waiting.wait(gen, self.pgconn.socket, interval=interval)
 
@@ -23,7 +31,8 @@ class BlockingPipeline(Pipeline):
     """Straight on libpq: psycopg's cursors would be a quarter of the simulator's Python time."""
 
     def __init__(self, url: str) -> None:
-        super().__init__(_BlockingConnection(pq.PGconn.connect(url.encode())))
+        self._connection = _BlockingConnection(pq.PGconn.connect(url.encode()))
+        super().__init__(self._connection)
         self._wire = self.connection.pgconn
         self._prepared: dict[tuple[bytes, tuple[int, ...]], bytes] = {}
         self._transformer = Transformer(self.connection)
@@ -31,14 +40,21 @@ class BlockingPipeline(Pipeline):
     def execute(self, sql: str) -> None:
         _checked(self._wire.exec_(sql.encode()))
 
+    def set_first(self, name: str, value: object) -> None:
+        """It travels with the next statement."""
+        self._connection.unsent_setting = f"SET {name} = '{value}'".encode()
+
     async def run(self, statements: Sequence[Statement]) -> list[dict[str, Any]]:
         wire, bound = self._wire, [self._bound(statement) for statement in statements]
+        setting, self._connection.unsent_setting = self._connection.unsent_setting, b""
         wire.enter_pipeline_mode()
+        if setting:
+            wire.send_query_params(setting, None)
         for name, query in bound:
             wire.send_query_prepared(name, query.params, query.formats)
         wire.pipeline_sync()
         results = []
-        for _ in bound:
+        for _ in range(bool(setting) + len(bound)):
             results.append(wire.get_result())
             wire.get_result()  # the end of that statement's results
         wire.get_result()  # the sync

@@ -92,7 +92,7 @@ class SimulatedDatabase(Database):
         self._clock.stir()
         with translated_errors():
             pipeline = self._idle.pop() if self._idle else await self._connect()
-            pipeline.execute(f"SET simulated.now = '{self._clock.now}'")
+            pipeline.set_first("simulated.now", self._clock.now)
             try:
                 yield Session(pipeline.connection, pipeline)
             finally:

@@ -38,7 +38,7 @@ class Network:
         model = self._models.get(url.host)
         if model is None:
             purchase.fail(CRASH, f"a call to {url.host}, which has no model")
-            raise aiohttp.ConnectionTimeoutError
+            return httpx.Response(502)
         message = dict(url.params), dict(sent.headers), sent.content
         request = Request(sent.method, url.path, *message, calling_for.get())
         if model.is_shared(request):
@@ -54,16 +54,16 @@ class Network:
 async def _carry(model: Model, request: Request, purchase: Purchase) -> Response:
     name = model.host.partition(".")[0]
     if purchase.fault(f"{name}: unreachable", 0.02):
-        raise aiohttp.ConnectionTimeoutError
+        raise httpx.ConnectTimeout("") from aiohttp.ConnectionTimeoutError()
     if purchase.fault(f"{name}: turned away by a proxy", 0.03):
         return purchase.pick("refusal", _TURNED_AWAY)
     if purchase.fault(f"{name}: request lost", 0.03):
-        raise aiohttp.ServerDisconnectedError
+        raise httpx.ConnectError("") from aiohttp.ServerDisconnectedError()
     if purchase.quirk(f"{name}: slow to act", 0.03):
         await purchase.sleep(2)
     response = _answer(model, request, purchase)
     if response.status == 0 or purchase.fault(f"{name}: reply lost", 0.05):
-        raise aiohttp.ServerDisconnectedError
+        raise httpx.ConnectError("") from aiohttp.ServerDisconnectedError()
     if purchase.fault(f"{name}: reply garbled by a proxy", 0.02):
         return purchase.pick("garbling", _GARBLED)
     if purchase.fault(f"{name}: never replies", 0.01):

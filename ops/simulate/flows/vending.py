@@ -136,7 +136,7 @@ def _settings(dice: Random, folder: Path) -> dict[str, str]:
 
 FLOW = Flow(
     name="vending",
-    weight=20,
+    weight=12,
     script=Vend,
     models=[MercadoPago],
     settings=_settings,

@@ -8,7 +8,7 @@ from ops.simulate.purchase import Purchase
 from ops.simulate.wire import major
 
 _FORM = {"content-type": "application/x-www-form-urlencoded"}
-_POLL_WAITS = (2, 12, 30, 60, 100)
+_POLL_WAITS = (3, 12, 40, 140)
 _DISPENSED, _FAILED, _UNKNOWN = "0", "1", "4"
 
 

@@ -15,6 +15,8 @@ class BackOffice:
     def __init__(self, cart: Cart, scene: Scene) -> None:
         self._cart, self._purchase, self._scene = cart, cart.purchase, scene
         self._moola, self._bydesign = scene.model(Moola), scene.model(ByDesign)
+        self._has_taken_over = False
+        """The person has made a choice that, as they were told, leaves the order to them."""
 
     @property
     def shipments(self) -> int:
@@ -22,7 +24,9 @@ class BackOffice:
 
     @property
     def owes_the_buyer(self) -> bool:
-        return bool(self._moola.held(self._purchase)) and not self.shipments
+        return bool(self._moola.held(self._purchase)) and not (
+            self.shipments or self._has_taken_over
+        )
 
     def books(self) -> dict[str, int]:
         return {
@@ -58,6 +62,10 @@ class BackOffice:
         if choice not in decision["choices"]:
             return
         await desk.decide(decision["id"], choice)
+        if choice in ("unpaid", "part") and (
+            "yours to post" in reason or "stop the order" in reason
+        ):
+            self._has_taken_over = True
         if line and (choice == "corrected" or "mend its Save" in reason):
             self._bydesign.mended[line.id] = line.held
 
