@@ -21,7 +21,7 @@ from ops.simulate.workers import open_workshop, play_all, postgres_server
 from ops.simulate.world import Workshop
 from ops.terminal import notes, print_table
 
-HISTORY_SIZE = 1000
+HISTORY_SIZE = 2500
 Option = typer.Option
 
 

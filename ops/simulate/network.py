@@ -65,7 +65,8 @@ async def _carry(model: Model, request: Request, purchase: Purchase) -> Response
     if response.status == 0 or purchase.fault(f"{name}: reply lost", 0.05):
         raise httpx.ConnectError("") from aiohttp.ServerDisconnectedError()
     if purchase.fault(f"{name}: reply garbled by a proxy", 0.02):
-        return purchase.pick("garbling", _GARBLED)
+        # A refusal that became a 200 would deceive any client whose contract ignores the body.
+        return purchase.pick("garbling", _GARBLED if response.is_success else _GARBLED[:-1])
     if purchase.fault(f"{name}: never replies", 0.01):
         await asyncio.Event().wait()
     if purchase.quirk(f"{name}: slow to reply", 0.03):

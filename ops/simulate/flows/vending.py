@@ -136,7 +136,7 @@ def _settings(dice: Random, folder: Path) -> dict[str, str]:
 
 FLOW = Flow(
     name="vending",
-    weight=12,
+    weight=8,
     script=Vend,
     models=[MercadoPago],
     settings=_settings,

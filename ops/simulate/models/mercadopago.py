@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import NamedTuple
 
+from ops.simulate.clock import DAY, HOUR
 from ops.simulate.model import Model
 from ops.simulate.purchase import Purchase, Stage
 from ops.simulate.wire import Notice, Request, Response, cents_in, encoded, hex_hmac, major, reply
@@ -91,7 +92,9 @@ class MercadoPago(Model):
         order.is_being_paid = True
         if purchase.fault("mercadopago: ends the order and collects later", 0.05):
             self._change(order, purchase.pick("ending", ("expired", "canceled")), may_drop=True)
-            purchase.later(purchase.pick("collects", (20, 600, 90_000)), partial(self._take, order))
+            wait = purchase.pick("collects", (20, 600, 3 * HOUR, DAY))
+            # We cannot ask about an ended order for ever, so a day later the notice does come.
+            purchase.later(wait, partial(self._take, order, may_drop=wait < DAY))
         elif purchase.fault("mercadopago: a status never seen", 0.05):
             self._change(order, "in_mediation", may_drop=True)
             purchase.later(purchase.pick("mediates", (20, 600, 9000)), partial(self._take, order))
@@ -164,9 +167,9 @@ class MercadoPago(Model):
         if order.status == "created" and not order.is_being_paid:
             self._change(order, "expired", may_drop=True)
 
-    def _take(self, order: Order) -> None:
+    def _take(self, order: Order, *, may_drop: bool = True) -> None:
         order.paid = order.amount
-        self._change(order, "processed", may_drop=True)
+        self._change(order, "processed", may_drop=may_drop)
 
     def _change(
         self, order: Order, status: str, *, may_drop: bool = False, before: _Look | None = None

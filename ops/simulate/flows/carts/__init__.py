@@ -40,7 +40,7 @@ def _settings(dice: Random, folder: Path) -> dict[str, str]:
 
 FLOW = Flow(
     name="carts",
-    weight=38,
+    weight=48,
     script=CartScript,
     models=[moola.Moola, fluid.Fluid, ByDesign],
     settings=_settings,

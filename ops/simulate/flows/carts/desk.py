@@ -84,10 +84,11 @@ class BackOffice:
             return "save"
         if line and "failed" in choices:
             return None if line.is_open or line.held else "failed"
-        if "post" in choices and held >= self._cart.total:
-            return "post"
+        if held >= self._cart.total and (going_on := {"post", "send"} & set(choices)):
+            return going_on.pop()
         if choices[0].isdecimal():
             return choices[0]
         is_settled = not any(it.is_open for it in self._moola.lines[self._purchase])
         agrees = set(self.books().values()) == {held} and not self.owes_the_buyer
-        return choices[-1] if agrees and is_settled else None
+        closing = next((it for it in choices if it in ("noted", "handled", "leave")), None)
+        return closing if agrees and is_settled else None

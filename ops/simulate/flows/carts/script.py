@@ -16,7 +16,7 @@ from paystream.effects.model import Effect
 from paystream.operating.desk import Desk
 from paystream.operating.lists import DecisionRow
 
-_THROUGH_OUR_CHECKOUT = 0.25
+_THROUGH_OUR_CHECKOUT = 0.2
 
 
 class CartScript(Script):
@@ -71,7 +71,7 @@ class CartScript(Script):
         """The shop runs its own checkout, so we only hear webhooks."""
         purchase, cart = self.purchase, self._cart
         # Without a total, nothing could show that a part of the price is missing.
-        has_total = self._pays_in_parts or not purchase.quirk("fluid: names no total", 0.15)
+        has_total = self._pays_in_parts or not purchase.fault("fluid: names no total", 0.15)
         self._payer.is_held_to_a_total = has_total
         is_moola_lossy = has_total and purchase.fault("moola: loses webhooks", 0.2)
         if is_moola_lossy:
