@@ -7,6 +7,8 @@ from pathlib import Path
 from random import Random
 from unittest.mock import patch
 
+from msgspec.structs import replace
+
 from ops.simulate.clock import DAY, HOUR
 from ops.simulate.flow import Flow, Sabotage, Scene, Script, Truth
 from ops.simulate.models.machine import Machine
@@ -14,10 +16,12 @@ from ops.simulate.models.mercadopago import BALLBOX, TENANT, MercadoPago, Order
 from ops.simulate.purchase import Purchase
 from ops.simulate.verdict import Verdict, net_of
 from paystream.db.database import Session
+from paystream.effects.book import Book
 from paystream.effects.model import Effect
 from paystream.operating.desk import Desk
 from paystream.operating.lists import DecisionRow
 from paystream.vending.model import Sale
+from paystream.vending.plan import _announce
 
 _TENANT_KEY = "tenant/riverside"
 _SALES = "SELECT * FROM payment_operations WHERE machine_id = %(id)s"
@@ -134,6 +138,10 @@ def _settings(dice: Random, folder: Path) -> dict[str, str]:
     }
 
 
+def _announce_no_refund(stored: Sale, sale: Sale, book: Book) -> None:
+    _announce(stored, replace(sale, refunded_minor=0), book)
+
+
 FLOW = Flow(
     name="vending",
     weight=8,
@@ -151,10 +159,10 @@ FLOW = Flow(
             payments=20,
         ),
         Sabotage(
-            "vending-silence-is-fine",
-            "A paid sale with no word of its goods goes before a person",
-            lambda: patch("paystream.vending.plan._is_owed_back", lambda *_: False),
-            payments=30,
+            "vending-refunds-unpublished",
+            "Money that goes back is published too",
+            lambda: patch("paystream.vending.plan._announce", _announce_no_refund),
+            payments=20,
         ),
     ],
 )

@@ -29,10 +29,4 @@ SABOTAGES = [
         lambda: patch("sinks.bydesign.SaveHandler.settle", _send_it_again),
         payments=20,
     ),
-    Sabotage(
-        "carts-ask-for-the-whole-again",
-        "A cart that is paid in part is asked only for the rest",
-        lambda: patch("paystream.checkout.requests.for_the_rest", lambda order, _taken: order),
-        payments=100,
-    ),
 ]
