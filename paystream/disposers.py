@@ -23,6 +23,8 @@ class Disposer(NamedTuple):
     """Gets the ids, and gives each payment of theirs. It runs in one snapshot, and only reads."""
     begin: Callable[[Session, str], Awaitable[None]] | None = None
     """Stores an empty payment, if an unusable webhook is the first that we hear of it."""
+    planner: str | None = None
+    """The `flow` whose planner must hear of `handled`, because its calls cannot be cancelled."""
 
 
 async def evidence_of(session: Session, settings: Settings, entities: Collection[str]) -> Evidence:

@@ -4,7 +4,7 @@ Each flow derives it in one pure function of what is stored. `Evidence` holds wh
 """
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from datetime import datetime, timedelta
 from typing import NamedTuple
 
@@ -18,6 +18,8 @@ MONEY_BACK_CHOICES = (HANDLED, "harmless")
 """Of a review about a webhook that no flow acts on, and that speaks of money going back."""
 LAST_LOOK = "last-look"
 """The `kind` of an effect that only asks the provider, once more, what became of a payment."""
+NO_ANSWER = "no clear answer: "
+"""Begins the result of a look that ended without saying whether money moved."""
 
 _LONGEST_GAP = timedelta(days=1)
 _MISSED_FOR_GOOD = timedelta(days=3)
@@ -42,6 +44,8 @@ class Waiting:
     advice: str = ""
     """What a person should do once it is overdue."""
     may_have_moved: bool = True
+    calls: tuple[str, ...] = ()
+    """The keys of the effects that it waits for."""
 
 
 @dataclass(frozen=True)
@@ -138,8 +142,10 @@ class Evidence:
                 return NeedsPerson(given_up, redrive, letter_id(effect.key, effect.sends))
             if effect.due_in is None:
                 return NeedsPerson(f"{effect.key} may have happened", advice, effect.key)
-        since = min((self.times.get(effect.key, self.now) for effect in still_open), default=None)
-        return self.wait(what, since, advice) if since else None
+        if not still_open:
+            return None
+        since = min(self.times.get(effect.key, self.now) for effect in still_open)
+        return replace(self.wait(what, since, advice), calls=tuple(it.key for it in still_open))
 
     def next_look(
         self, since: datetime, looks: Looks, question: Callable[[int], Effect]
@@ -163,13 +169,17 @@ class Evidence:
         """For an attempt that we closed, and that the provider may collect all the same."""
         look, ends = self.next_look(since, looks, question), since + looks.lasts
         is_planned = look and look.effect.key in self.book.effects_of(look.effect.entity)
+        advice = f"It is closed as unpaid, and {provider} does not confirm that: look it up there"
+        what, last = f"a last look at {provider}", question(int(looks.lasts.total_seconds()))
+        answer = self.book.effects_of(last.entity).get(last.key)
+        if answer and (answer.result or "").startswith(NO_ANSWER):
+            return Waiting(what, since, ends, advice), None
         # History is not asked about, as it all would be on an upgrade. `reconcile` covers it.
         if look is None or (self.now > ends + _MISSED_FOR_GOOD and not is_planned):
             return Finished("it was not paid"), None
         asked_at = self.times.get(look.effect.key, self.now) if look.at >= ends else ends
         deadline = max(ends, asked_at) + self.overdue_after
-        advice = f"It is closed as unpaid, and {provider} cannot be asked: look it up there"
-        return Waiting(f"a last look at {provider}", since, deadline, advice), look
+        return Waiting(what, since, deadline, advice), look
 
 
 def at_present(disposition: Disposition, now: datetime) -> Disposition:

@@ -10,13 +10,14 @@ from paystream.billing.registration import hear_callbacks
 from paystream.billing.rules import CHARGE, FLOW, RECEIVER, VERIFY
 from paystream.billing.wiring import CARDCOM
 from paystream.db.database import Session
-from paystream.disposition import LAST_LOOK
+from paystream.disposition import LAST_LOOK, NO_ANSWER
 from paystream.effects.interfaces import Receiver
 from paystream.effects.model import Done, Effect, NotYet, Outcome, Unavailable, Unknown
 from paystream.errors import CallError
 from paystream.kafka.record import Record
 from paystream.providers.cardcom import replies
 from paystream.services import Services
+from paystream.shop.standing import Standing
 from schemas.events import CardcomCallback
 from sinks import funder
 from sinks.wiring import Part, if_set, retry_policy
@@ -77,8 +78,10 @@ class LastLookHandler(VerifyHandler):
             reply = await self._cardcom.find(charge.external_id)
         except CallError as error:
             return Unavailable(str(error))
+        if replies.standing_in(reply) == Standing("absent"):
+            return Done("Cardcom has no such charge")
         said = replies.lookup_outcome(reply, effect, charge.amount_minor, charge.currency, None)
-        return Done(said.reason) if isinstance(said, Unknown) else said
+        return Done(NO_ANSWER + said.reason) if isinstance(said, Unknown) else said
 
 
 def part(services: Services) -> Part:

@@ -25,7 +25,7 @@ from paystream.serving import Role
 from paystream.settings import Settings
 from paystream.status import backlog, consumer_lag
 from paystream.waiting import repeat, wait_for_event
-from schemas.topics import READERS, TOPICS, VETOES
+from schemas.topics import READERS, TOPICS, UNUSED, VETOES
 from sinks import oversight, replay
 from sinks.consumer import Sink, SinkConsumer
 from sinks.wiring import Part
@@ -132,6 +132,8 @@ class Sinks(Role):
     async def _run(self, part: Part, runner: Runner, stopping: asyncio.Event) -> None:
         if part.catches_up_first:
             await self._catch_up(part.name, stopping)
+        if part.heeds_vetoes:
+            await self._catch_up(UNUSED, stopping)  # a refund's webhook stops its cart
         if part.write:
             self._backed_up[part.name] = False
         await runner.run(stopping)

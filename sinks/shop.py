@@ -8,7 +8,7 @@ import msgspec
 from msgspec.structs import replace
 
 from paystream.db.database import Database, Session
-from paystream.disposition import LAST_LOOK
+from paystream.disposition import LAST_LOOK, NO_ANSWER
 from paystream.effects.interfaces import Receiver
 from paystream.effects.model import (
     Done,
@@ -166,30 +166,43 @@ class SweepHandler(_Handler):
 
 
 class LastLookHandler(_Handler):
-    """It asks once, about an attempt that was closed unpaid or a refund that was accepted."""
+    """It asks once, about an attempt that was closed unpaid, or a refund that may be made."""
 
     is_repeatable = True
 
     async def perform(self, effect: Effect) -> Outcome:
         payment, attempt, about = await self._payment(effect)
         notice = intents.own_notice(payment, LAST_LOOK)
-        if about.refund_id and about.refund_id != (attempt.refund and attempt.refund.id):
-            return Done("it has ended")
         try:
             if about.refund_id:
-                outcome = await self._gateway.follow_refund(notice, attempt)
+                outcome = await self._about_a_refund(notice, attempt, about.refund_id)
             else:
-                outcome = await self._gateway.verify(notice, attempt, None)
+                outcome = _if_news(await self._gateway.verify(notice, attempt, None))
         except CallError as error:
             return Unavailable(str(error))
         if isinstance(outcome, NotYet | Refused):
-            return Done(outcome.reason)
-        said = details_of(outcome, Finding)
-        # What merely agrees with its closing must not open again what a person has answered.
-        is_news = said and (
-            said.status in ("paid", "processing") or (said.doubt and not said.receipt)
+            return Done(NO_ANSWER * isinstance(outcome, Refused) + outcome.reason)
+        return outcome
+
+    async def _about_a_refund(self, notice: GatewayNotice, attempt: Attempt, asked: str) -> Outcome:
+        if attempt.refund and attempt.refund.id == asked:
+            return await self._gateway.follow_refund(notice, attempt)
+        given_up = next((it for it in attempt.failed_refunds if it.id == asked), None)
+        if given_up is None or attempt.refund or attempt.refunded_minor >= given_up.total_minor:
+            return Done("it has ended, or another has taken its place")
+        outcome = await self._gateway.follow_refund(
+            notice, dataclasses.replace(attempt, refund=given_up)
         )
-        return Done(said.status) if said and not (is_news or about.refund_id) else outcome
+        said = details_of(outcome, Finding)
+        return Done("it has failed") if said and said.refund_failure else outcome
+
+
+def _if_news(outcome: Outcome) -> Outcome:
+    """What merely agrees with an attempt's closing must not reopen what a person has answered."""
+    said = details_of(outcome, Finding)
+    if said is None or said.status in ("paid", "processing") or (said.doubt and not said.receipt):
+        return outcome
+    return Done(said.status)
 
 
 class RefundHandler(_Handler):

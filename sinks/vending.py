@@ -11,6 +11,7 @@ import msgspec
 from msgspec.structs import replace
 
 from paystream.db.database import Session, as_json
+from paystream.disposition import NO_ANSWER
 from paystream.effects.interfaces import Receiver
 from paystream.effects.model import Done, Effect, NotYet, Outcome, Refused, Unavailable, Unknown
 from paystream.effects.polling import Poll
@@ -153,7 +154,7 @@ class Calls:
             return await self.last_look(effect)
         except _NoAnswerError as error:
             said = error.outcome
-            return Done(f"no order: {said.reason}") if isinstance(said, Refused) else said
+            return Done(NO_ANSWER + said.reason) if isinstance(said, Refused) else said
 
     async def refund(self, effect: Effect) -> Outcome:
         sale, owner = await self._sale(effect)

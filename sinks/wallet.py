@@ -3,7 +3,7 @@
 import msgspec
 
 from paystream.db.database import Database
-from paystream.disposition import LAST_LOOK
+from paystream.disposition import LAST_LOOK, NO_ANSWER
 from paystream.effects.interfaces import Receiver
 from paystream.effects.model import Done, Effect, NotYet, Outcome, Refused, Unavailable
 from paystream.errors import CallError
@@ -46,10 +46,12 @@ class LastLookHandler:
             standing = await self._gateway.look(transaction)
         except CallError as error:
             return Unavailable(str(error))
-        if not isinstance(standing, Standing):
-            return standing if isinstance(standing, Unavailable) else Done(standing.reason)
+        if isinstance(standing, Unavailable):
+            return standing
+        if not isinstance(standing, Standing):  # Unknown says that there is nothing to ask by
+            return Done(NO_ANSWER * isinstance(standing, NotYet) + standing.reason)
         if not standing.moved_money:
-            return Done(f"it is {standing.status}")
+            return Done(NO_ANSWER * (standing.status == "open") + f"it is {standing.status}")
         is_same_amount = standing.amount_minor in (None, asked.amount_minor)
         if is_same_amount and standing.currency in (None, asked.currency):
             return success(standing.reference or transaction.reference)

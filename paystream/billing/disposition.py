@@ -25,8 +25,8 @@ def dispose(
     charge: Charge, later: Sequence[Charge], evidence: Evidence, first_look: timedelta
 ) -> Disposed:
     """`later` are the user's newer charges."""
-    is_tried_again = bool(charge.period) and any(it.period == charge.period for it in later)
-    state, look = _disposition(charge, is_tried_again, evidence, first_look)
+    next_tries = [it for it in later if charge.period and it.period == charge.period]
+    state, look = _disposition(charge, next_tries, evidence, first_look)
     name = f"charge {charge.order_id}"
     return Disposed(
         entity_of(charge.user_id), name, charge.amount_minor, charge.currency, state, look
@@ -34,7 +34,7 @@ def dispose(
 
 
 def _disposition(
-    charge: Charge, is_tried_again: bool, evidence: Evidence, first_look: timedelta
+    charge: Charge, next_tries: list[Charge], evidence: Evidence, first_look: timedelta
 ) -> tuple[Disposition, Look | None]:
     entity = entity_of(charge.user_id)
     call = evidence.book.effects_of(entity)[charge.key]
@@ -54,7 +54,7 @@ def _disposition(
             f"it {'succeeded' if charge.status == 'succeeded' else 'was declined'}"
         ), None
     ended_at = charge.settled_at or charge.created_at
-    is_owed = charge.period and call.reason == DEACTIVATED and not is_tried_again
+    is_owed = charge.period and call.reason == DEACTIVATED and not next_tries
     if is_owed and evidence.now < ended_at + _STILL_OWED:
         review = evidence.book.review_of(entity, charge.period)
         if review is None or review.choice is None:
@@ -62,7 +62,8 @@ def _disposition(
             unbilled = f"its card was deactivated, and {charge.period} is not billed"
             return NeedsPerson(unbilled, advice, review.id if review else None), None
     # Another try has the same id at Cardcom, and so is answered with this charge if it was made.
-    if call.sends and not is_tried_again:
+    calls = evidence.book.effects_of(entity)
+    if call.sends and not any(it.status == "pending" or calls[it.key].sends for it in next_tries):
         looks = Looks(first_look, LOOKS_LAST)
         return evidence.closed_unpaid("Cardcom", ended_at, looks, partial(look_after, call))
     return Finished("it was cancelled"), None

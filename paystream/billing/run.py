@@ -65,8 +65,6 @@ async def plan_run(
     if not dry_run:
         async with services.database.transaction() as session:
             await schedule.note_run(session, period, unread)
-            if not (unread or _has_ended(services, period)):
-                await schedule.forgive_all_but(session, period, {row.user_id for row in listed})
     for problem in run.problems:
         log.warning("eligibility row skipped", problem=problem)
     # If no card opens, the keys themselves are wrong, and the schedule must try the month again.

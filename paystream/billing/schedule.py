@@ -8,7 +8,7 @@ from paystream.billing import rules
 from paystream.db.database import Session
 from paystream.effects.book import Book
 from paystream.effects.model import Review
-from paystream.effects.store import review_while, save_book
+from paystream.effects.store import review_while
 from paystream.errors import UnavailableError
 from paystream.settings import Settings
 
@@ -68,15 +68,6 @@ async def note_run(session: Session, period: str, unread: Sequence[str]) -> None
         reason = f"{len(unread)} of FUNDER's rows for {period} cannot be read, such as {unread[0]}"
     await review_while(session, rules.FLOW, entity, "unread", reason)
     await review_while(session, rules.FLOW, entity, "not run", None)
-
-
-async def forgive_all_but(session: Session, period: str, listed: Collection[str]) -> None:
-    """Those whom FUNDER no longer lists owe nothing."""
-    gone = [it for user, it in (await _owed(session, period)).items() if user not in listed]
-    book = Book(reviews=gone)
-    for review in gone:
-        book.withdraw(review)
-    await save_book(session, book)
 
 
 async def note_failure(

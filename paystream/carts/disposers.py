@@ -1,7 +1,7 @@
 """Reads what a cart's disposition follows from."""
 
 from paystream.carts.disposition import dispose
-from paystream.carts.plan import entity_of
+from paystream.carts.plan import FLOW, entity_of
 from paystream.carts.store import CartPlanner, begin_cart, load_carts
 from paystream.db.database import Session
 from paystream.disposers import Disposer, evidence_of
@@ -17,4 +17,4 @@ async def read_carts(session: Session, settings: Settings, tokens: list[str]) ->
     return [dispose(row.cart, progress, evidence) for row, progress in plans]
 
 
-DISPOSERS = (Disposer("cart", read_carts, begin_cart),)
+DISPOSERS = (Disposer("cart", read_carts, begin_cart, FLOW),)

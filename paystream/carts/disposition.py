@@ -3,10 +3,11 @@
 from collections.abc import Sequence
 from datetime import datetime, timedelta
 
+from paystream.carts.lines import verdict_in
 from paystream.carts.plan import Progress, entity_of
 from paystream.carts.rulings import PART, UNPAID
-from paystream.disposition import Disposed, Disposition, Evidence, Finished, Waiting
-from paystream.providers.bydesign.requests import CASH, post_key, save_key
+from paystream.disposition import Disposed, Disposition, Evidence, Finished, NeedsPerson, Waiting
+from paystream.providers.bydesign.requests import CARD, CASH, post_key, save_key
 from paystream.times import to_datetime
 from schemas.events import Cart, PaymentLine
 
@@ -32,6 +33,9 @@ def _disposition(
         return asked
     if calls := evidence.calls(effects.values(), "ByDesign to take its Saves and its Post"):
         return calls
+    if unheard := _unheard_word(cart):
+        advice = "See in Moola's records whether money went back, mend ByDesign, and say `handled`"
+        return NeedsPerson(f"Moola said something else of line {unheard} after `Success`", advice)
     if not at_stake:
         return _with_nothing_paid(cart, evidence)
 
@@ -64,12 +68,27 @@ def _disposition(
 
 def _with_nothing_paid(cart: Cart, evidence: Evidence) -> Disposition:
     heard_at = to_datetime(cart.updated_at)
-    if len({card.line_id for card in cart.cards}) > len(cart.lines):
+    loaded = {card.line_id for card in cart.cards}
+    # A card and a card line may belong together whatever their ids.
+    without_a_card = [it for it in cart.lines if it.type == CARD and it.id not in loaded]
+    if len(loaded - {line.id for line in cart.lines}) > len(without_a_card):
         advice = f"Moola loaded a card for it: have the payment's webhook sent again. {_BY_HAND}"
         return evidence.wait("a payment line from Moola", heard_at, advice)
     if cart.lines:
         return Finished("it was not paid")
     return Waiting("a payment", heard_at, heard_at + evidence.overdue_after, may_have_moved=False)
+
+
+def _unheard_word(cart: Cart) -> str | None:
+    """The line that had one. Release 0.1.0 finished such a cart, and its plan is left as it was."""
+    uncontested = {line.id for line in cart.lines if not line.taken_back_by}
+    paid: set[str] = set()
+    for word in (word for payment in cart.payments for word in payment.lines):
+        if word.status == "SUCCESS":
+            paid.add(word.id)
+        elif word.status == "UNKNOWN" and verdict_in(word) and word.id in paid & uncontested:
+            return word.id
+    return None
 
 
 def _since(cart: Cart, lines: Sequence[PaymentLine]) -> datetime:

@@ -12,7 +12,7 @@ from msgspec.structs import replace
 from paystream.carts.cover import Total, total_of
 from paystream.carts.lines import in_currency, may_yet_succeed, unknown_words
 from paystream.carts.rulings import PAID, PART, UNPAID, Case, cases_of, ruled_lines
-from paystream.carts.stops import is_stopped, withdraw_what_has_passed
+from paystream.carts.stops import ask_whether_to_resume, is_stopped, withdraw_what_has_passed
 from paystream.disposition import is_of_a_disposition
 from paystream.effects.book import Book
 from paystream.effects.model import Effect, Review
@@ -137,8 +137,9 @@ class _Plan:
         may_call = self.approved and not disputed and not any(line.taken_back_by for line in lines)
         if self.book.reviews_of(self.entity):
             withdraw_what_has_passed(cart, self.book, self.entity)
-            has_calls_left = may_call and order_id is not None and self._has_calls_left(order_id)
-            may_call &= not is_stopped(FLOW, self.entity, self.book, has_calls_left)
+            if may_call and order_id is not None and self._has_calls_left(order_id):
+                ask_whether_to_resume(FLOW, self.entity, lines, self.book)
+            may_call &= not is_stopped(self.entity, lines, self.book)
         self._note_what_is_missing()
 
         standings = [self._line(line, order_id, may_call) for line in lines]
@@ -171,6 +172,8 @@ class _Plan:
         """Whether one that has not gone out would, if nothing stood in the way."""
         lines = [line for line in self.progress.lines if line.status != "DECLINED"]
         calls = [self._save_of(line, order_id) for line in lines]
+        if any(call.state == "dead" for call in self.effects.values()):
+            return False
         if all(line.status == "SUCCESS" and line.type != bydesign.CASH for line in lines):
             calls.append(self.effects.get(bydesign.post_key(order_id)))
         return bool(lines) and not all(call and call.may_have_happened for call in calls)

@@ -3,7 +3,7 @@
 from paystream.carts import plan as carts
 from paystream.carts.disposers import read_carts
 from paystream.carts.store import begin_cart
-from paystream.checkout.disposition import with_its_checkout
+from paystream.checkout.disposition import before_any_webhook, with_its_checkout
 from paystream.checkout.flow import CHECKOUT
 from paystream.checkout.plan import entity_of
 from paystream.db.database import Session
@@ -16,6 +16,8 @@ _OWNERS = """
            EXISTS (SELECT FROM checkouts k WHERE k.cart_token = c.cart_token) AS is_ours
     FROM carts c WHERE cart_token = ANY(%(tokens)s)
 """
+_CHECKOUTS = """SELECT cart_token, total_minor, currency, created_at FROM checkouts
+                WHERE cart_token = ANY(%(tokens)s)"""
 
 
 async def read(session: Session, settings: Settings, tokens: list[str]) -> list[Disposed]:
@@ -25,10 +27,12 @@ async def read(session: Session, settings: Settings, tokens: list[str]) -> list[
     nobodys = {row["cart_token"] for row in rows if not (row["is_ours"] or row["has_order"])}
     nobodys = nobodys if nobodys and CHECKOUT.is_on(settings) else set()
     evidence = await evidence_of(session, settings, ours)
-    return [
+    unheard = list(set(tokens) - {row["cart_token"] for row in rows})
+    opened = await session.rows(_CHECKOUTS, tokens=unheard) if unheard else []
+    return [before_any_webhook(**row, evidence=evidence) for row in opened] + [
         with_its_checkout(cart, evidence, is_nobodys=carts.token_of(cart.entity) in nobodys)
         for cart in disposed
     ]
 
 
-DISPOSERS = (Disposer("cart", read, begin_cart),)
+DISPOSERS = (Disposer("cart", read, begin_cart, carts.FLOW),)

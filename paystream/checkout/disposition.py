@@ -1,15 +1,23 @@
 """Where a cart stands when our checkout is to make its order."""
 
 from dataclasses import replace
+from datetime import datetime
 
-from paystream.carts.plan import token_of
+from paystream.carts import plan as carts
 from paystream.checkout.plan import FLUID, entity_of
 from paystream.disposition import Disposed, Evidence, NeedsPerson, Waiting
 
 
+def before_any_webhook(
+    cart_token: str, total_minor: int, currency: str, created_at: datetime, evidence: Evidence
+) -> Disposed:
+    unpaid = Waiting("a payment", created_at, created_at + evidence.overdue_after, "", False)
+    return Disposed(carts.entity_of(cart_token), "payment", total_minor, currency, unpaid)
+
+
 def with_its_checkout(cart: Disposed, evidence: Evidence, *, is_nobodys: bool) -> Disposed:
     """`is_nobodys`: the checkout is on, and the cart has neither one nor an order."""
-    state, entity = cart.disposition, entity_of(token_of(cart.entity))
+    state, entity = cart.disposition, entity_of(carts.token_of(cart.entity))
     if isinstance(state, NeedsPerson):
         return cart
     calls = (it for it in evidence.book.effects_of(entity).values() if it.receiver == FLUID)

@@ -130,7 +130,8 @@ def why_not_covered(fluid_cart: Fields, paid: Decimal, currency: str) -> str | N
     return f"Fluid's cart grew to {total} {currency}; Moola took {paid}" if total > paid else None
 
 
-def plan_checkout(checkout: Checkout, cart: Cart, book: Book) -> Progress:
+def plan_checkout(checkout: Checkout, cart: Cart, book: Book, is_stopped: bool = False) -> Progress:
+    """A cart `is_stopped` while money may have gone back, or once a person has taken it over."""
     token = checkout.cart_token
     entity = entity_of(token)
     effects = book.effects_of(entity)
@@ -157,6 +158,9 @@ def plan_checkout(checkout: Checkout, cart: Cart, book: Book) -> Progress:
         is_known = all(_counts(checkout, line) for line in unsettled)
         spoken_for = paid + _sum(unsettled) if is_known else total
         return Progress("unpaid", [awaited], spoken_for, tuple(line.id for line in unsettled))
+    if is_stopped:
+        _hold_back(book, (payment, completion), "the cart is with a person")
+        return Progress("under_review")
     if cart.kyc_status in ("REVIEW", "DECLINE"):
         _hold_back(book, (payment, completion), f"KYC is {cart.kyc_status}")
         return Progress("under_review", ["KYC approval, before the Fluid order is made"])

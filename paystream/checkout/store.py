@@ -7,7 +7,7 @@ from msgspec.structs import replace
 
 from paystream.carts import plan as carts
 from paystream.carts.rulings import cases_of, ruled_lines
-from paystream.carts.stops import NO_CHECKOUT
+from paystream.carts.stops import NO_CHECKOUT, is_stopped
 from paystream.carts.store import load_carts
 from paystream.checkout.plan import (
     COMPLETE,
@@ -23,7 +23,7 @@ from paystream.checkout.plan import (
 from paystream.db.database import Session, as_json
 from paystream.effects.book import Book
 from paystream.effects.model import details_of
-from paystream.effects.store import load_book, lock_entities, open_review, save_book
+from paystream.effects.store import load_book, lock_entities, open_review, reviews_of, save_book
 from paystream.errors import OperatorError, UnusableError
 from paystream.ids import stable_id
 from paystream.providers import fluid
@@ -52,7 +52,7 @@ class CheckoutPlanner:
         for effect, _ in book.just_done(CUSTOMER):
             if not effect.result:  # every later cart of this buyer would wait for it
                 raise OperatorError(f"give --result for {effect.key}: the customer's id or wallet")
-        for checkout, cart in await _with_carts(
+        for checkout, cart, is_held in await _with_carts(
             session, [token_in(entity) or "" for entity in entities]
         ):
             heard = book.heard.get(key_of(COMPLETE, checkout.cart_token))
@@ -60,7 +60,7 @@ class CheckoutPlanner:
                 _hand_to_the_join(checkout.cart_token, completed.body, book)
                 url = fluid.confirmation_url(completed.body)
                 await save_checkout(session, replace(checkout, confirmation_url=url))
-            plan_checkout(checkout, cart, book)
+            plan_checkout(checkout, cart, book, is_held)
         await save_book(session, book)
 
     async def follow_carts(self, session: Session, tokens: list[str]) -> None:
@@ -77,9 +77,11 @@ async def save_checkout(session: Session, checkout: Checkout) -> None:
 
 async def look_at(session: Session, token: str) -> tuple[Checkout, Progress] | None:
     """It locks nothing and writes nothing."""
-    for checkout, cart in await _with_carts(session, [token] if token.isprintable() else []):
+    for checkout, cart, is_held in await _with_carts(
+        session, [token] if token.isprintable() else []
+    ):
         book = await load_book(session, [entity_of(token), checkout.payer], lock=False)
-        progress = plan_checkout(checkout, cart, book)
+        progress = plan_checkout(checkout, cart, book, is_held)
         progress.waiting_for += book.open_work(entity_of(token)) + book.open_work(checkout.payer)
         return checkout, progress
     return None
@@ -100,23 +102,19 @@ async def ask_about_a_stray(session: Session, token: str) -> bool:
     return True
 
 
-async def _with_carts(session: Session, tokens: list[str]) -> list[tuple[Checkout, Cart]]:
+async def _with_carts(session: Session, tokens: list[str]) -> list[tuple[Checkout, Cart, bool]]:
+    """Each cart as people have ruled on it, and whether it is stopped."""
     sql = f"SELECT {_FIELDS} FROM checkouts WHERE cart_token = ANY(%(tokens)s)"
     checkouts = await session.structs(Checkout, sql, tokens=tokens)
     rows = await load_carts(session, [checkout.cart_token for checkout in checkouts], lock=False)
-    found = {token: await _as_decided(session, row.cart) for token, row in rows.items()}
-    return [
-        (checkout, found.get(checkout.cart_token) or Cart(cart_token=checkout.cart_token))
-        for checkout in checkouts
-    ]
-
-
-async def _as_decided(session: Session, cart: Cart) -> Cart:
-    entity = carts.entity_of(cart.cart_token)
-    if not cases_of(cart, Book(), entity):
-        return cart
-    book = await load_book(session, [entity], lock=False)
-    return replace(cart, lines=ruled_lines(cart, cases_of(cart, book, entity)))
+    book = await reviews_of(session, *map(carts.entity_of, rows))
+    found = []
+    for checkout in checkouts:
+        token, entity = checkout.cart_token, carts.entity_of(checkout.cart_token)
+        cart = rows[token].cart if token in rows else Cart(cart_token=token)
+        lines = ruled_lines(cart, cases_of(cart, book, entity))
+        found.append((checkout, replace(cart, lines=lines), is_stopped(entity, lines, book)))
+    return found
 
 
 def _hand_to_the_join(token: str, body: bytes, book: Book) -> None:

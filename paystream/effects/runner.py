@@ -227,12 +227,20 @@ class Runner:
                 for report in reports:
                     await self._record_apart_if_need_be([report])
                 return
-            log.error("outcome not recorded", effect=reports[0].claimed.key, error=describe(error))
-            async with self._database.session() as session:
-                await store.leave_unrecorded(session, reports[0], describe(error))
+            await self._leave_to_a_person(reports[0], describe(error))
             self._failures = 0
         recorded = set(map(id, reports))
         self._reports = [report for report in self._reports if id(report) not in recorded]
+
+    async def _leave_to_a_person(self, report: Report, fault: str) -> None:
+        log.error("outcome not recorded", effect=report.claimed.key, error=fault)
+        try:
+            async with self._database.session() as session:
+                await store.leave_unrecorded(session, report, fault)
+        except (UnavailableError, SetupError):
+            raise
+        except Exception as error:  # its lease will expire, and its payment become overdue
+            log.error("effect not marked", effect=report.claimed.key, error=describe(error))
 
     async def _may_pass(self, error: Exception) -> bool:
         """An outage and a collision do. What keeps coming while PostgreSQL answers is a fault."""

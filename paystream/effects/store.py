@@ -121,14 +121,11 @@ _RENEW = """
     FROM held WHERE e.key = held.key
     RETURNING e.key
 """
+# It touches no other table, since any of them may be what refused the outcome.
 _LEAVE_UNRECORDED = """
-    WITH left_over AS (
-        UPDATE effects SET state = 'unknown', due_at = NULL, is_asked = false, reason = %(reason)s,
-                           updated_at = now()
-        WHERE key = %(key)s AND sends = %(sends)s AND state = ANY(%(states)s)
-        RETURNING entity, key)
-    INSERT INTO journal (entity, subject, event, detail, kind)
-    SELECT entity, key, 'call unknown', %(reason)s, 'call' FROM left_over
+    UPDATE effects SET state = 'unknown', due_at = NULL, is_asked = false, reason = %(reason)s,
+                       updated_at = now()
+    WHERE key = %(key)s AND sends = %(sends)s AND state = ANY(%(states)s)
 """
 
 
@@ -219,9 +216,9 @@ async def review_while(
     await save_book(session, book)
 
 
-async def reviews_of(session: Session, entity: str) -> Book:
-    sql = "SELECT * FROM reviews WHERE entity = %(entity)s"
-    return Book(reviews=await session.structs(Review, sql, entity=entity))
+async def reviews_of(session: Session, entity: str | None = None, *more: str) -> Book:
+    sql, entities = "SELECT * FROM reviews WHERE entity = ANY(%(entities)s)", [entity, *more]
+    return Book(reviews=await session.structs(Review, sql, entities=entities) if entity else ())
 
 
 async def claim(session: Session, receiver: str, limit: int, lease: float) -> list[Effect]:

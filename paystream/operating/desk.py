@@ -16,6 +16,7 @@ from paystream.flows import holds
 from paystream.kafka.positions import parse_start
 from paystream.operating import dead_letters as letters
 from paystream.operating import receivers, restore
+from paystream.operating.dispositions import check_no_call_is_left
 from paystream.operating.replays import ReplayRequest, ask_for_replay
 from paystream.services import Services
 from schemas.events import MAX_ID_LENGTH, DeadLetter
@@ -71,6 +72,7 @@ class Desk:
 
     async def decide(self, review_id: str, choice: str) -> None:
         async def work(session: Session) -> None:
+            await check_no_call_is_left(session, self.services.planners, review_id)
             await effects.decide(session, self.services.planners, review_id, choice, self.decision)
             await restore.doubt_what_follows(session, review_id, self.decision)
 

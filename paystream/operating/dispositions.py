@@ -18,11 +18,18 @@ from paystream.disposition import (
     at_present,
 )
 from paystream.effects.book import Book
-from paystream.effects.model import Review
+from paystream.effects.operator import Planners
+from paystream.effects.store import reviews_of
+from paystream.errors import OperatorError
 from paystream.flows import disposers
 from paystream.operating.lists import listed_among
 from paystream.settings import Settings
 from paystream.times import to_datetime, to_micros
+
+_CALLS_BEHIND = """
+    SELECT e.key, e.flow FROM open_payments p, jsonb_array_elements_text(p.calls) AS call, effects e
+    WHERE p.listed_as = %(id)s AND e.key = call AND e.state NOT IN ('done', 'cancelled')
+"""
 
 
 class DispositionRow(TypedDict):
@@ -55,9 +62,9 @@ async def derive(
 
 
 async def reviews_on(session: Session, entities: Collection[str]) -> Book:
-    sql = "SELECT * FROM reviews WHERE entity = ANY(%(entities)s)"
-    reviews = await session.structs(Review, sql, entities=list(entities))
-    return Book(to_micros(await session.value("SELECT now()")), reviews=reviews)
+    book = await reviews_of(session, *entities)
+    book.now = to_micros(await session.value("SELECT now()"))
+    return book
 
 
 async def as_it_stands(
@@ -105,3 +112,12 @@ def as_row(disposed: Disposed) -> DispositionRow:
         case NeedsPerson(reason):
             row |= {"disposition": "needs a person", "detail": reason}
     return row
+
+
+async def check_no_call_is_left(session: Session, planners: Planners, review_id: str) -> None:
+    """What a person has paid or refunded by hand must not then go out by itself as well."""
+    for call in await session.rows(_CALLS_BEHIND, id=review_id):
+        if planners[call["flow"]].allows_cancelling:
+            raise OperatorError(
+                f"{call['key']} could still be sent: end it with `paystream effects cancel` first"
+            )

@@ -10,7 +10,7 @@ from datetime import datetime, timedelta
 from typing import NamedTuple
 
 from paystream import flows
-from paystream.db.database import Session, as_json
+from paystream.db.database import Session, as_json, translated_errors
 from paystream.disposition import (
     HANDLED,
     Disposed,
@@ -29,7 +29,6 @@ from paystream.services import Services
 from paystream.settings import Settings
 from paystream.times import to_datetime
 
-FLOW = flows.DISPOSITIONS
 BATCH = 500
 
 _LISTED_IN_A_TURN = 200
@@ -57,13 +56,14 @@ class _OpenRow(NamedTuple):
     payment: str
     amount_minor: int | None
     currency: str | None
-    waits_for: str | None
-    advice: str | None
-    since: datetime | None
-    deadline: datetime | None
-    may_have_moved: bool
-    listed_as: str | None
     look_at: datetime
+    listed_as: str | None = None
+    waits_for: str | None = None
+    advice: str | None = None
+    since: datetime | None = None
+    deadline: datetime | None = None
+    may_have_moved: bool = False
+    calls: tuple[str, ...] = ()
 
 
 def turn_seconds(settings: Settings) -> float:
@@ -117,7 +117,11 @@ class Judge:
             session, settings, await self._derive(session, entities), book
         )
         soon = timedelta(seconds=3 * turn_seconds(settings))
-        rows = [row for disposed in standing if (row := _open_row(disposed, book, soon))]
+        rows = [
+            row
+            for disposed in standing
+            if (row := _open_row(disposed, self._planner_of(disposed.entity), book, soon))
+        ]
         _withdraw_all_but(book, entities, {row.listed_as for row in rows})
         await _plan_looks(session, standing, book)
         await session.write(_FORGET, entities=entities)
@@ -125,11 +129,15 @@ class Judge:
             await session.write(_KEEP, rows=as_json([row._asdict() for row in rows]))
         await save_book(session, book)
 
+    def _planner_of(self, entity: str) -> str:
+        return self._disposers[entity.partition(":")[0]].planner or flows.DISPOSITIONS
+
     async def _derive(self, session: Session, entities: list[str]) -> list[Disposed]:
         """A payment that its flow cannot judge is for a person, and holds up no other."""
         try:
-            async with session.savepoint():
-                return await derive(session, self._services.settings, self._disposers, entities)
+            with translated_errors():
+                async with session.savepoint():
+                    return await derive(session, self._services.settings, self._disposers, entities)
         except (UnavailableError, SetupError):
             raise
         except Exception as error:
@@ -141,41 +149,43 @@ class Judge:
             return [Disposed(entities[0], "payment", None, None, fault)]
 
 
-def _open_row(disposed: Disposed, book: Book, soon: timedelta) -> _OpenRow | None:
-    state, now = disposed.disposition, to_datetime(book.now)
-    if isinstance(state, Finished):
-        return None
-    wait = state if isinstance(state, Waiting) else state.overdue
-    listed_as, look_at = None, now + soon
-    if isinstance(state, NeedsPerson):
-        listed_as = state.listed_as or _put_before_a_person(disposed, state, book)
-    else:
-        # A call that ends changes no row, so a wait is also judged each time it doubles in age.
-        look_at = min(state.deadline, now + max(soon, now - state.since))
-    if disposed.look and disposed.look.at > now:
-        look_at = min(look_at, disposed.look.at)
-    return _OpenRow(
-        disposed.entity,
-        disposed.payment,
-        disposed.amount_minor,
-        disposed.currency,
-        wait.what if wait else None,
-        state.advice or None,
-        wait.since if wait else None,
-        wait.deadline if wait else None,
-        wait.may_have_moved if wait else True,
-        listed_as,
-        look_at,
+def _open_row(disposed: Disposed, flow: str, book: Book, soon: timedelta) -> _OpenRow | None:
+    state, look, now = disposed.disposition, disposed.look, to_datetime(book.now)
+    row = _OpenRow(disposed.entity, disposed.payment, disposed.amount_minor, disposed.currency, now)
+    match state:
+        case Finished() if look:  # a person has handled it, and the provider is still asked
+            return row._replace(look_at=max(look.at, now + max(soon, now - look.at)))
+        case Finished():
+            return None
+        case Waiting():
+            # A call that ends changes no row, so a wait is also judged each time it doubles in age.
+            look_at = min(state.deadline, now + max(soon, now - state.since))
+            row = _with_wait(row._replace(look_at=look_at), state)
+        case NeedsPerson():
+            listed_as = state.listed_as or _put_before_a_person(disposed, state, flow, book)
+            row = row._replace(look_at=now + soon, listed_as=listed_as, advice=state.advice or None)
+            row = _with_wait(row, state.overdue) if state.overdue else row
+    return row._replace(look_at=min(row.look_at, look.at)) if look and look.at > now else row
+
+
+def _with_wait(row: _OpenRow, wait: Waiting) -> _OpenRow:
+    return row._replace(
+        waits_for=wait.what,
+        advice=wait.advice or None,
+        since=wait.since,
+        deadline=wait.deadline,
+        may_have_moved=wait.may_have_moved,
+        calls=wait.calls,
     )
 
 
-def _put_before_a_person(disposed: Disposed, state: NeedsPerson, book: Book) -> str:
+def _put_before_a_person(disposed: Disposed, state: NeedsPerson, flow: str, book: Book) -> str:
     money = in_words(disposed.amount_minor, disposed.currency) or "an unknown amount"
     since = f", since {state.overdue.since:%Y-%m-%d %H:%M} UTC" if state.overdue else ""
     reason = f"{disposed.payment} of {money}: {state.reason}{since}. {state.advice}".strip()
     matter = matter_of(disposed, state)
-    book.ask_while(FLOW, disposed.entity, matter, reason, (HANDLED,))
-    return book.ask(FLOW, disposed.entity, matter, reason, (HANDLED,)).id
+    book.ask_while(flow, disposed.entity, matter, reason, (HANDLED,))
+    return book.ask(flow, disposed.entity, matter, reason, (HANDLED,)).id
 
 
 def _withdraw_all_but(book: Book, entities: list[str], kept: Collection[str | None]) -> None:
@@ -187,7 +197,7 @@ def _withdraw_all_but(book: Book, entities: list[str], kept: Collection[str | No
 
 async def _plan_looks(session: Session, standing: list[Disposed], book: Book) -> None:
     now = to_datetime(book.now)
-    looks = (it.look for it in standing if not isinstance(it.disposition, Finished))
+    looks = (disposed.look for disposed in standing)
     due = {look.effect.key: look.effect for look in looks if look and look.at <= now}
     for row in await session.rows(_PLANNED, keys=list(due)) if due else ():
         del due[row["key"]]

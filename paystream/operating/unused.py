@@ -8,7 +8,7 @@ import msgspec
 
 from paystream import flows
 from paystream.catalogue import Routes
-from paystream.db.database import Session
+from paystream.db.database import Session, translated_errors
 from paystream.dead_letters.unused import Unused, keep_unused, matter_of
 from paystream.disposition import MONEY_BACK_CHOICES
 from paystream.effects.book import Entry
@@ -16,6 +16,7 @@ from paystream.effects.store import add_journal_entries, open_review
 from paystream.errors import SetupError, UnavailableError, describe
 from paystream.kafka.record import Record
 from paystream.logs import log
+from paystream.operating.dispositions import dispositions_of
 from paystream.operating.search import Match, search, things_named
 from paystream.operating.views import WebhookView, views_of
 from paystream.services import Services
@@ -78,9 +79,10 @@ class Ties:
         rows = await session.rows(_UNTIED_LETTERS)
         for row in rows:
             try:
-                async with session.savepoint():
-                    letter = BUILT_IN.decode(DeadLetter, row["letter"])
-                    await self._tie_letter(session, letter, row["state"] == "open")
+                with translated_errors():
+                    async with session.savepoint():
+                        letter = BUILT_IN.decode(DeadLetter, row["letter"])
+                        await self._tie_letter(session, letter, row["state"] == "open")
             except (UnavailableError, SetupError):
                 raise
             except Exception as error:  # it is still on the list, as a letter
@@ -121,21 +123,28 @@ class Ties:
         mentions = [*gist.mentions, *(Mention(prefix, its_id) for prefix, _, its_id in named)]
         if not await keep_unused(session, unused._replace(mentions=mentions)):
             return
-        is_ours = unused.is_letter or (concern.stake != "nothing" and not concern.is_anothers)
-        for prefix, _, its_id in named if is_ours and is_open else ():
+        if concern.whose == "another's":
+            return
+        is_at_stake = is_open and concern.stake != "nothing"
+        may_be_the_first = is_open if unused.is_letter else is_at_stake and concern.whose == "ours"
+        for prefix, _, its_id in named if may_be_the_first else ():
             if begin := self._disposers[prefix].begin:
                 await begin(session, its_id)
-        ids = [it for *_, it in named] or [it.value for it in mentions if it.may_be_a_payments]
         views = [self._views[kind] for kind in sender.kinds] if sender else []
-        entities = await self._link(session, unused, await things_named(session, views, ids))
+        things = await things_named(session, views, [it for *_, it in named] or _ids(gist, concern))
+        entities = await self._link(session, unused, things)
         await _put_on_timelines(session, unused, entities)
-        if sender and is_open and concern.stake != "nothing":
-            for entity in entities:
-                await self._ask(session, sender.flow, entity, unused, concern)
-        if not entities and not unused.is_letter and concern.stake == "money back" and is_ours:
+        if not (sender and is_at_stake):
+            return
+        if concern.whose == "anybody's":
+            disposed = await dispositions_of(session, self._services.settings, entities)
+            entities = sorted({it.entity for it in disposed if it.amount_minor is not None})
+        elif not (entities or unused.is_letter) and concern.stake == "money back":
             reason = f"{_what_came(unused)}. It names no payment that we know: look it up there"
             entity = f"{WebhookView.kind}:{unused.id}"
             await open_review(session, flows.DISPOSITIONS, entity, matter_of(unused.id), reason)
+        for entity in entities:
+            await self._ask(session, sender.flow, entity, unused, concern)
 
     async def _link(self, session: Session, unused: Unused, things: list[Match]) -> list[str]:
         entities = []
@@ -147,19 +156,22 @@ class Ties:
     async def _ask(
         self, session: Session, flow: str, entity: str, unused: Unused, concern: Concern
     ) -> None:
-        matter, reason = matter_of(unused.id), _what_came(unused)
-        if unused.is_letter:
-            reason += f". Mend it with `paystream dlq redrive {unused.id} --body FILE`"
-        elif concern.stake == "money":
-            reason += ". Look the payment up there"
-        else:
-            reason += ". Look it up there. If money went back, mend the books and say `handled`"
-            # By way of the flow's planner, which may hold back what it has not yet sent.
+        if concern.stake == "money back":
+            # By way of the flow's planner, which may hold back what it has not yet sent. It has a
+            # matter of its own, which stays open when a dead letter is moved.
             flow = flow if flow in self._services.planners else flows.DISPOSITIONS
+            reason = f"{_what_came(unused)}. If money went back, mend the books and say `handled`"
             async with self._services.planners[flow].open(session, [entity]) as book:
-                book.ask(flow, entity, matter, reason, MONEY_BACK_CHOICES)
+                book.ask(flow, entity, ("money back", unused.id), reason, MONEY_BACK_CHOICES)
             return
-        await open_review(session, flows.DISPOSITIONS, entity, matter, reason)
+        redrive = f"Mend it with `paystream dlq redrive {unused.id} --body FILE`"
+        reason = f"{_what_came(unused)}. {redrive if unused.is_letter else 'Look it up there'}"
+        await open_review(session, flows.DISPOSITIONS, entity, matter_of(unused.id), reason)
+
+
+def _ids(gist: Gist, concern: Concern) -> list[str]:
+    mentions = (it for it in gist.mentions if concern.by is None or it.name in concern.by)
+    return [mention.value for mention in mentions if mention.may_be_a_payments]
 
 
 async def _put_on_timelines(session: Session, unused: Unused, entities: list[str]) -> None:

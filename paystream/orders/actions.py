@@ -165,8 +165,8 @@ async def request_refund(
     payment = _the_one(refundable, payment_id, "that can be refunded")
     if payment.provider not in gateways:
         raise RefusedError(f"the gateway {payment.provider} is off")
-    if await store.open_refund(session, payment.id):
-        raise BusyError("an earlier refund of this payment has not ended")
+    if earlier := await store.open_refund(session, payment.id):
+        raise BusyError(f"an earlier refund of this payment has not ended: {earlier.id}")
     left = payment.amount_minor - payment.refunded_minor
     amount = amount_minor or left
     if amount > left:

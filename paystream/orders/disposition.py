@@ -65,20 +65,28 @@ def dispose_refund(
 ) -> Disposed:
     entity, look = entity_of(payment.order_id), None
     key = intents.to_refund(payment, refund.id).key
-    call = (effect for effect in _calls(payment, evidence) if effect.key == key)
-    state: Disposition | None = evidence.asked(entity, refund.id)
-    if refund.status in ("done", "failed"):
-        state = state or Finished(f"it is {refund.status}")
-    else:
+    call = [effect for effect in _calls(payment, evidence) if effect.key == key]
+    looks = Looks(first_look, REFUND_LOOKS_LAST)
+    question = partial(intents.to_look, payment, refund.id, refund_id=refund.id)
+    state: Disposition = Finished(f"it is {refund.status}")
+    if refund.status in ("requested", "accepted"):
         route = f"/v1/orders/{payment.order_id}/refunds/{refund.id}/end"
         advice = f"{_LOOK_IT_UP}, and say how it ended by POST {route}"
-        state = state or evidence.calls(call, f"{payment.provider} to take the refund")
-        state = state or evidence.wait(f"{payment.provider} to make it", refund.created_at, advice)
+        sending = evidence.calls(call, f"{payment.provider} to take the refund")
+        state = sending or evidence.wait(
+            f"{payment.provider} to make it", refund.created_at, advice
+        )
     if refund.status == "accepted":
-        question = partial(intents.to_look, payment, refund.id, refund_id=refund.id)
-        look = evidence.next_look(refund.created_at, Looks(first_look, REFUND_LOOKS_LAST), question)
+        look = evidence.next_look(refund.created_at, looks, question)
+    elif refund.status == "failed" and any(map(_may_have_been_taken, call)):
+        state, look = evidence.closed_unpaid(payment.provider, refund.created_at, looks, question)
+    state = evidence.asked(entity, refund.id) or state
     name = f"{payment.provider} refund {refund.id}"
     return Disposed(entity, name, refund.amount_minor, payment.currency, state, look)
+
+
+def _may_have_been_taken(refund: Effect) -> bool:
+    return refund.sends > 0 and not (refund.result or "").startswith("declined")
 
 
 def _of_money(facts: Facts, evidence: Evidence) -> Disposition:

@@ -22,7 +22,7 @@ from paystream.orders.recording import Cause, log, new_payment, record
 from paystream.orders.states import SWEEP_FOR as SWEEP_FOR
 from paystream.orders.states import Payment, advance, decides
 from paystream.settings import Settings
-from paystream.shop.finding import Finding, Stray
+from paystream.shop.finding import WON, Finding, Stray
 from paystream.shop.gateway import Accepted, Declined, Opened, ShopGateway
 from paystream.times import to_datetime
 from paystream.webhooks.mentions import Mention
@@ -203,11 +203,18 @@ class OrdersPlanner(PlainPlanner):
             new = replace(new, collecting_since=new.collecting_since or datetime.now(UTC))
         new = await record(session, order, old, new, cause)
         await sweep_later(session, old, new, self._settings.shop_sweep_seconds)
-        if warning := finding.warning or (finding.doubt if new.is_verified else None):
+        if warning := _warning_in(finding, new):
             reason = f"{new.provider} payment {new.id}: {warning}"
             await open_review(session, FLOW, entity_of(order.id), reason, reason)
         if finding.refund_failure and (refund := await store.open_refund(session, new.id)):
             await _refunded(session, order, new, refund.id, Declined(finding.refund_failure))
+
+
+def _warning_in(finding: Finding, payment: Payment) -> str | None:
+    """What the books cannot follow."""
+    if payment.status == "refunded" and (finding.dispute_ref or "").endswith(WON):
+        return "it is booked as refunded, and we have won its dispute: see what has come back"
+    return finding.warning or (finding.doubt if payment.is_verified else None)
 
 
 def _as_unused(notice: GatewayNotice, question: Effect) -> Unused:

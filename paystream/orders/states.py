@@ -8,14 +8,14 @@ from typing import Literal
 from msgspec import Struct
 from msgspec.structs import replace
 
-from paystream.shop.finding import Finding
+from paystream.shop.finding import WON, Finding
 
 SWEEP_FOR = timedelta(days=3)
 
 Mode = Literal["WINS-JS", "HYBRID"]
 Status = Literal["pending", "processing", "completed", "failed", "disputed", "refunded"]
 OrderStatus = Literal["pending", "paid", "payment_failed", "suspended_payment_review", "refunded"]
-Signal = Literal["nothing", "under way", "success", "failure", "denial", "dispute"]
+Signal = Literal["nothing", "under way", "success", "failure", "denial", "dispute", "won"]
 
 _DECIDING_ROUTES: dict[Mode, tuple[str, ...]] = {
     "WINS-JS": ("confirm", "sweep", "init", "last-look"),
@@ -23,7 +23,7 @@ _DECIDING_ROUTES: dict[Mode, tuple[str, ...]] = {
 }
 
 # What is not listed changes nothing. So no late success or pending undoes `completed`, `disputed`
-# or `refunded`; only an operator lifts a dispute; and `refunded` is final.
+# or `refunded`; only an operator lifts a dispute; and only a dispute that we win reopens `refunded`.
 _TRANSITIONS: dict[tuple[Status, Signal], Status] = {
     ("pending", "under way"): "processing",
     ("pending", "success"): "completed",
@@ -39,6 +39,7 @@ _TRANSITIONS: dict[tuple[Status, Signal], Status] = {
     ("failed", "dispute"): "disputed",
     ("completed", "denial"): "disputed",
     ("completed", "dispute"): "disputed",
+    ("refunded", "won"): "disputed",
 }
 _ORDER_BY_ITS_PAYMENT: dict[Status, OrderStatus] = {
     "completed": "paid",
@@ -154,6 +155,8 @@ def advance(payment: Payment, finding: Finding, is_deciding: bool) -> Payment:
     is_contested = payment.reversals and (signal == "dispute" or payment.status == "disputed")
     if 0 < payment.refunded_minor == payment.amount_minor and not is_contested:
         return replace(payment, status="refunded", hold=None)
+    if payment.status == "refunded" and (finding.dispute_ref or "").endswith(WON):
+        signal = "won" if signal == "dispute" else signal
     if payment.hold and signal != "dispute":
         signal = "under way"
     return replace(payment, status=_TRANSITIONS.get((payment.status, signal), payment.status))

@@ -47,11 +47,11 @@ def sources(tolerance_seconds: int) -> tuple[Source, ...]:
 
 def _concern(gist: Gist) -> Concern:
     """Fluid takes no money, and any of its events may quote an order's total and status."""
-    named = gist._replace(words=tuple(word for word in gist.words if word.name.startswith("event")))
-    token = gist.id("carttoken")
-    stake = named.stake if named.stake == "money back" else "nothing"
-    # The shop has orders that were paid in other ways, so only a cart that we know counts.
-    return Concern(stake, (f"cart:{token}",) if token else (), is_anothers=True)
+    names = tuple(word for word in gist.words if word.name in ("event", "eventname", "name"))
+    is_back, token = gist._replace(words=names).stake == "money back", gist.id("carttoken")
+    carts = (f"cart:{token}",) if token else ()
+    # The shop also has orders that were paid in other ways.
+    return Concern("money back" if is_back else "nothing", carts, "anybody's", ("orderid",))
 
 
 def sign(secret: bytes, body: bytes, unix_time: int) -> dict[str, str]:

@@ -74,9 +74,10 @@ def parse(delivery: Delivery) -> Publication:
 
 def _concern(gist: Gist) -> Concern:
     """We sell no subscriptions, and a licence key is not money."""
-    if gist.says("^license_key_"):
-        return Concern("nothing")
-    return Concern(gist.stake, is_anothers=gist.says("^subscription_"))
+    stake = "nothing" if gist.says("^license_key_") else gist.stake
+    if gist.says("^order_"):
+        return Concern(stake, by=("orderid", "dataid"))
+    return Concern(stake, whose="anybody's", by=("orderid",))
 
 
 class LemonSqueezy(ShopGateway):

@@ -48,11 +48,13 @@ def source(invoice_prefix: str, default_currency: str) -> Source:
 
 
 def _concern(gist: Gist, invoice_prefix: str) -> Concern:
+    kinds = (word.value for word in gist.words if word.name == "transactiontype")
+    stake = "money back" if re.search("void|cancel", " ".join(kinds)) else gist.stake
     invoice = gist.id("invoicenumber") or ""
     if invoice[: len(invoice_prefix)].upper() != invoice_prefix.upper():
-        return Concern(gist.stake, is_anothers=bool(invoice))
+        return Concern(stake, whose="another's" if invoice else "ours")
     token = invoice[len(invoice_prefix) :].strip()
-    return Concern(gist.stake, (f"cart:{token}",) if token else ())
+    return Concern(stake, (f"cart:{token}",) if token else ())
 
 
 def verify(secrets: Sequence[bytes], headers: Headers, delivery: Delivery) -> None:

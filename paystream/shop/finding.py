@@ -7,6 +7,9 @@ from typing import Literal
 from paystream.effects.model import Details
 from paystream.effects.replies import excerpt
 
+WON = ":won"
+"""Ends the `dispute_ref` of a dispute that we won. What it took may have come back."""
+
 
 @dataclass(frozen=True, kw_only=True)
 class Finding(Details):
@@ -59,3 +62,5 @@ class Stray(Details):
     finding: Finding
     instrument: str | None = None
     """What the payment module would have paid it with. Set only if the money reached us."""
+    parent_ref: str | None = None
+    """Of a refund: the payment that it was of."""

@@ -8,7 +8,7 @@ from paystream.money import to_major
 from paystream.payments import model as module
 from paystream.payments.model import Transaction
 from paystream.payments.planner import add_reference, hear_from_gateway, may_have_happened
-from paystream.shop.finding import Stray
+from paystream.shop.finding import WON, Stray
 from paystream.wallet.payments import SUBJECT_PREFIX, finish, record_chargeback
 
 _BY_REFERENCE = """
@@ -45,12 +45,13 @@ async def hear(session: Session, gateway: str, stray: Stray, is_last_try: bool) 
             await add_reference(session, it.id, reference)
     if not found:
         await _tell_of_stray_money(session, gateway, stray)
+        await _tell_of_a_failed_refund(session, gateway, stray)
         return True
     transaction = found[0]
     if finding.status in ("paid", "denied") or finding.refunds:  # what went back came first
         transaction = await hear_from_gateway(session, transaction.id, finding.status != "denied")
-    if finding.dispute_ref and finding.dispute_ref not in finding.refunds:
-        await _tell(session, transaction, finding.dispute_ref, "is disputed")
+    if (case := finding.dispute_ref) and case not in finding.refunds:
+        await _tell_of_a_dispute(session, transaction, case)
     if not finding.refunds:
         return True
     own = await session.structs(Transaction, _REFUNDS, id=transaction.id)
@@ -77,6 +78,31 @@ async def _tell_of_stray_money(session: Session, gateway: str, stray: Stray) -> 
         for it in (await session.structs(Transaction, sql, instrument=stray.instrument))[:1]:
             what = f"failed, and {gateway} has taken its order's money as {finding.provider_ref}"
             await _tell(session, it, finding.provider_ref or "", f"{what}. It is not booked")
+
+
+async def _tell_of_a_failed_refund(session: Session, gateway: str, stray: Stray) -> None:
+    """One that was made at the gateway, and so was booked as a chargeback."""
+    refund = stray.finding.provider_ref or ""
+    paid = await session.structs(
+        Transaction, _BY_REFERENCE, gateway=gateway, reference=stray.parent_ref
+    )
+    for transaction in paid:
+        if await _has_lost_money(session, transaction):
+            what = f"had refund {refund}, which has failed: credit the wallet if it was debited"
+            await _tell(session, transaction, f"{refund}:failed", what)
+
+
+async def _tell_of_a_dispute(session: Session, transaction: Transaction, case: str) -> None:
+    if case.endswith(WON) and await _has_lost_money(session, transaction):
+        what = "won its dispute: credit the wallet with what has come back"
+        await _tell(session, transaction, case, what)
+    else:
+        await _tell(session, transaction, case.removesuffix(WON), "is disputed")
+
+
+async def _has_lost_money(session: Session, transaction: Transaction) -> bool:
+    payment_id = (transaction.subject or "").removeprefix(SUBJECT_PREFIX)
+    return bool(await session.rows(_CHARGEBACKS, id=payment_id))
 
 
 async def _unanswered(session: Session, gateway: str, stray: Stray) -> list[Transaction]:

@@ -13,24 +13,27 @@ MAX_MENTIONS = 500
 
 Stake = Literal["nothing", "money", "money back"]
 
-# A string, with its colon if it is a key; a bare word; or the end of a value.
-_TOKEN = re.compile(r'"((?:[^"\\]|\\.)*)"?(\s*:)?|([^\s"{}\[\],:]+)|([\]}])', re.DOTALL)
+# A string, with its colon if it is a key; a bare word; or a bracket.
+_TOKEN = re.compile(r'"((?:[^"\\]|\\.)*)"?(\s*:)?|([^\s"{}\[\],:]+)|([{}\[\]])', re.DOTALL)
+# Most keys that end in `number` are a person's or a card's, so only these are taken.
 _NAMES_AN_ID = re.compile(
-    r"(?!.*(?:tax|national|passport|card|phone|msisdn|accountnumber|instrument))"
-    r".*(?:id|ids|ref|reference|number|identifier|receipt|href|carttoken|confirmationcode)"
+    r"(?!.*(?:tax|national|passport|identification|card|phone|mobile|msisdn|bank|instrument))"
+    r".*(?:id|ids|ref|reference|identifier|receipt|href|carttoken|confirmationcode"
+    r"|(?:invoice|order|receipt|ref|reference|deal|approval|transaction)number)"
 )
 _NAMES_A_PARTY = re.compile(
-    r".*(?:store|customer|variant|product|user|merchant|company|client|application|payer|item)"
+    r".*(?:store|customer|variant|product|user|merchant|company|client|application|payer|items?)"
     r"(?:uu)?id"
 )
-_NAMES_A_KIND = re.compile(r"(?:transaction|event)?(?:type|name)|event|action|topic|status")
+_NAMES_A_KIND = re.compile(r"(?:transaction|event)?type|(?:event)?name|event|action|topic|status")
+_SAYS_NOTHING_ALONE = ("id", "ids", "uuid", "number", "name")
 _MONEY_BACK = re.compile(r"refund|revers|charge.{0,2}back|disput|claim|fraud|returned")
 _NOT_AN_ID = ("", "null", "true", "false", "[redacted]")
 
 
 class Mention(NamedTuple):
     name: str
-    """Its key, in lower case and with only its letters."""
+    """Its key, in lower case and with only its letters. A bare `id` follows its parent's key."""
     value: str
 
     @property
@@ -64,8 +67,10 @@ class Concern(NamedTuple):
     stake: Stake
     entities: tuple[str, ...] = ()
     """The payments that it names outright, which we may not have heard of yet."""
-    is_anothers: bool = False
-    """It says that it belongs to another system on the same account."""
+    whose: Literal["ours", "anybody's", "another's"] = "ours"
+    """`anybody's` counts only if it names a payment of ours. `another's` never does."""
+    by: tuple[str, ...] | None = None
+    """The only mentions that can name a payment, if the provider's ids are short numbers."""
 
 
 def gist_of(body: bytes) -> Gist:
@@ -93,14 +98,20 @@ def _pairs(text: str) -> Iterator[tuple[str, str]]:
         yield from ((_plain(name), value.strip()) for name, value in parse_qsl(text.strip()))
         return
     name = label = ""
-    for string, colon, bare, end in (token.groups() for token in _TOKEN.finditer(text)):
-        if colon or end:
-            name = _plain(string) if colon else ""
-            continue
-        value = (bare or _unescaped(string)).strip()
-        # M-Pesa lists its fields as {"Name": "MpesaReceiptNumber", "Value": ...}.
-        yield (label if name == "value" else name), value
-        label = _plain(value) if name in ("name", "key") else label
+    parents: list[str] = []
+    for string, colon, bare, bracket in (token.groups() for token in _TOKEN.finditer(text)):
+        if colon:
+            name = _plain(string)
+        elif bracket and bracket in "{[":
+            parents.append(name)
+        elif bracket:
+            name = parents.pop() if parents else ""
+        else:
+            value, parent = (bare or _unescaped(string)).strip(), "".join(parents[-1:])
+            # M-Pesa lists its fields as {"Name": "MpesaReceiptNumber", "Value": ...}.
+            key = label if name == "value" else name
+            yield (parent + key if key in _SAYS_NOTHING_ALONE else key), value
+            label = _plain(value) if name in ("name", "key") else label
 
 
 def _plain(key: str) -> str:

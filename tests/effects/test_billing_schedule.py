@@ -48,9 +48,13 @@ async def test_a_token_that_matches_no_card_is_owed_until_a_person_says_not(rig,
     assert (charged(rig), await judge(rig)) == (billed, [])
 
 
-@pytest.mark.parametrize("rows", [[], [row("m-1", "unheard-of", eligible=False)]])
-@pytest.mark.parametrize(("period", "owed"), [("2999-01", 0), ("2020-01", 1)])
-async def test_a_user_whom_funder_drops_owes_only_for_a_month_that_ended(rig, rows, period, owed):
+NO = [row("m-1", "unheard-of", eligible=False)]
+
+
+@pytest.mark.parametrize(
+    ("rows", "period", "owed"), [(NO, "2999-01", 0), (NO, "2020-01", 1), ([], "2999-01", 1)]
+)
+async def test_only_funders_no_within_the_month_ends_what_is_owed(rig, rows, period, owed):
     rig.funder.rows = [row("m-1", "unheard-of")]
     await bill(rig, period)
     rig.funder.rows = rows

@@ -26,11 +26,12 @@ async def test_a_part_payment_is_saved_and_its_order_is_not_posted(rig, rest):
     assert "is for 200.00 USD, and Moola's lines pay 10.00" in review["reason"]
 
 
-async def test_a_cancelled_rest_is_saved_as_a_promise_and_pays_nothing(rig):
+async def test_a_cancelled_rest_is_not_saved_and_pays_nothing(rig):
     lines = line("A", "10.00"), line("B", "190.00", "Cancelled")
     await rig.settle(p2m("c", *lines), costing("200.00"))
-    saved = sorted((it["Amount"], it["PromissoryAmount"]) for it in rig.bydesign.saves)
-    assert (saved, booked(rig)[1]) == ([(0, 190), (10, 0)], False)
+    await rig.decide("unpaid")
+    await rig.settle()
+    assert booked(rig) == (["10.00"], False)
     [review] = await rig.reviews()
     assert "is for 200.00 USD, and Moola's lines pay 10.00" in review["reason"]
 
@@ -149,8 +150,8 @@ async def test_a_pending_line_that_is_cancelled_leaves_a_shortfall(rig):
     await rig.settle(p2m("c", *lines), costing("200.00"))
     assert await rig.reviews() == []
     await rig.settle(p2m("c", line("B", "100.00", "Cancelled")))
-    [review] = await rig.reviews()
-    assert "Moola's lines pay 100.00" in review["reason"]
+    await rig.decide("unpaid")
+    assert any("Moola's lines pay 100.00" in review["reason"] for review in await rig.reviews())
 
 
 async def test_a_failed_line_without_an_amount_does_not_hold_a_paid_order(rig):

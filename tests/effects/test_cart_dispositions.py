@@ -22,6 +22,12 @@ ORDER = synced("c", 700100)
         ([p2m("c", line("A"), kyc="MANUAL"), ORDER], "MANUAL", 6450, p2m("c", line("A"))),
         ([p2m("c", line("A", "")), ORDER], "amount of line A", None, p2m("c", line("A"))),
         ([card("c", "A"), ORDER], "a payment line", None, p2m("c", line("A"))),
+        (
+            [p2m("c", line("D", status="Declined")), card("c", "A"), ORDER],
+            "a payment line",
+            6450,
+            p2m("c", line("A")),
+        ),
     ],
 )
 async def test_an_overdue_cart_is_listed_until_it_moves_on(rig, webhooks, awaited, amount, rest):
@@ -179,3 +185,14 @@ async def test_the_judge_reads_no_finished_payment_again(rig):
             return await session.value(read) - before
 
     assert await rows_read_with(100) + 10 > await rows_read_with(900) > 0
+
+
+async def test_handling_a_cart_stops_its_waiting_save_and_covers_no_later_money(rig):
+    rig.set(PAYSTREAM_OVERDUE_SECONDS=AT_ONCE)
+    await rig.receive(p2m("c", line("A")), ORDER)
+    await Desk(rig.services, DECISION).decide((await the_decision(rig))["id"], "handled")
+    await rig.settle()
+    await rig.decide("leave")
+    assert (booked(rig), await judge(rig)) == (([], False), [])
+    await rig.settle(p2m("c", line("B", "99.00")))
+    assert (booked(rig), (await the_decision(rig))["choices"]) == (([], False), ["leave", "send"])

@@ -3,10 +3,13 @@
 import pytest
 
 from ops.sandbox.mercadopago import MercadoPago
+from ops.sandbox.server import Fault
 from paystream.billing.run import plan_run
+from paystream.errors import OperatorError
+from paystream.operating.desk import Desk
 from tests.support.billing import PERIOD, charged, eligible_user, register, reported
 from tests.support.judge import AT_ONCE, dispositions, judge, judged_until, the_decision
-from tests.support.rig import until
+from tests.support.rig import DECISION, until
 from tests.support.shop import PAID
 from tests.support.vending import Stand, sale
 from tests.support.wallet import money, new_wallet, post
@@ -65,7 +68,8 @@ async def test_a_status_that_we_do_not_know_is_for_a_person_paid_or_not(shop, ri
     pesapal = rig.sandbox.gateway("pesapal")
     for reference in (await shop.buy("pesapal"), await shop.open("pesapal", "unpaid")):
         pesapal.orders[reference]["status_code"] = 7
-        await shop.hear(pesapal.notices(reference)[0])
+        await rig.post(pesapal.notices(reference)[0])
+    await judged_until(rig, lambda rows: len(rows) == 2)
     assert await dispositions(rig, "o") == await dispositions(rig, "unpaid") == ["needs a person"]
 
 
@@ -91,8 +95,9 @@ async def test_a_sale_that_ended_and_was_then_paid_unannounced(rig):
 
 async def given_up(rig):
     """Cardcom makes it, the worker dies before it reports, and a person cancels it."""
-    [claimed] = await rig.claim("cardcom", lease=0) or await rig.claim("cardcom-payments", lease=0)
+    [claimed] = await rig.claim("cardcom") or await rig.claim("cardcom-payments")
     await rig.perform(claimed)
+    await rig.sql("UPDATE effects SET due_at = now() WHERE state = 'in_flight'")
     await rig.cancel(claimed.key)
 
 
@@ -130,3 +135,39 @@ async def test_a_reservation_that_is_never_captured_is_overdue_after_a_week(rig)
     await post(rig, f"payments/{held}/reverse", mode="async")
     await rig.settle()
     await judged_until(rig, lambda rows: not rows)
+
+
+async def test_a_last_look_with_no_clear_answer_is_for_a_person(rig):
+    await eligible_user(rig)
+    await plan_run(rig.services, PERIOD)
+    await given_up(rig)
+    rig.cardcom.faults = [Fault("find", status=200, body={"ResponseCode": 4711})]
+    await rig.sql("UPDATE charges SET settled_at = now() - interval '2 days'")
+    async with rig.runner():
+        await judge(rig)
+        await until(rig.is_quiet)
+    await rig.sql("UPDATE open_payments SET look_at = now()")
+    assert (await the_decision(rig))["waits_for"] == "a last look at Cardcom"
+
+
+async def test_a_charge_cannot_be_handled_while_its_call_could_go_out(rig):
+    rig.set(PAYSTREAM_OVERDUE_SECONDS=AT_ONCE)
+    await eligible_user(rig)
+    await plan_run(rig.services, PERIOD)
+    with pytest.raises(OperatorError, match="could still be sent"):
+        await Desk(rig.services, DECISION).decide((await the_decision(rig))["id"], "handled")
+
+
+@pytest.mark.parametrize("is_ended", [False, True])
+async def test_a_refund_that_a_person_gave_up_on_is_still_asked_about(shop, rig, is_ended):
+    rig.set(PAYSTREAM_OVERDUE_SECONDS=AT_ONCE)
+    paypal = rig.sandbox.gateway("paypal")
+    await shop.buy("paypal")
+    paypal.refund_status = "PENDING"
+    refund = (await shop.act("refunds", amount_minor=1000)).json()["id"]
+    await the_decision(rig)
+    await rig.decide("handled")
+    if is_ended:
+        await shop.act(f"refunds/{refund}/end", status="failed", operator="sam", reason="not seen")
+    next(iter(paypal.records["refunds"].values()))["status"] = "COMPLETED"
+    await comes_to(rig, shop.refunded, 1000)

@@ -242,3 +242,34 @@ async def test_a_refund_that_a_person_booked_hides_no_later_one(
         assert "3000 was booked as refunded by hand" in await reasons(rig)
     else:
         assert (await money(rig, wallet), await reasons(rig)) == ((5000, 5000), "")
+
+
+def won(paypal, reference):
+    capture = paypal.capture_of(reference)["id"]
+    case = {
+        "dispute_id": f"PP-D-{capture}",
+        "disputed_transactions": [{"seller_transaction_id": capture}],
+        "dispute_outcome": {"outcome_code": "RESOLVED_SELLER_FAVOUR"},
+    }
+    return paypal.webhook("CUSTOMER.DISPUTE.RESOLVED", case)
+
+
+@pytest.mark.parametrize("taken", ["10.00", "25.00"])
+async def test_a_reversal_that_comes_back_on_appeal_is_held_again(shop, rig, paypal, wallet, taken):
+    reference = await shop.buy("paypal", wallet_id=wallet)
+    await shop.hear(*paypal.dispute(reference), paypal.reverse(reference, taken))
+    await shop.act("override", to="completed", **BY)
+    await shop.hear(won(paypal, reference))
+    assert (await shop.state())[0] == HELD
+    await shop.act("override", to="completed", reversal_returned=True, **BY)
+    await shop.hear(won(paypal, reference))
+    assert ((await shop.state())[0], await money(rig, wallet)) == ("paid", (2500, 2500))
+
+
+async def test_money_that_comes_back_to_a_funding_is_shown(shop, rig, paypal, wallet):
+    paypal.pay(reference := paypal.open({"amount": usd("100.00")})["id"])
+    funding = (await post(rig, "fundings", wallet_id=wallet, amount_minor=10000)).json()["id"]
+    await post(rig, f"payments/{funding}/confirm", instrument_id=f"paypal-order-{reference}")
+    await shop.hear(dashboard_refund(paypal, reference, usd("10.00")))
+    await shop.hear(paypal.fail_refund(*paypal.records["refunds"]), won(paypal, reference))
+    assert "which has failed" in await reasons(rig) and "won its dispute" in await reasons(rig)

@@ -409,3 +409,13 @@ async def test_a_cards_kyc_decline_stops_the_fluid_order_ahead_of_the_join(store
     await hear_early(store.rig, card("c", "A", kycStatus="DECLINE"))
     await store.hear(p2m("c", card_line("A"), kyc=None))
     assert store.made == (0, 0)
+
+
+async def test_a_refund_webhook_keeps_the_fluid_order_back_until_it_is_called_harmless(store):
+    await store.start()
+    await store.rig.post(p2m("c", line("R"), transaction_type="refund"))
+    await store.hear(p2m("c", line("A")))
+    assert store.made == (0, 0)
+    await store.rig.decide("harmless")
+    await store.hear()
+    assert store.made == (1, 1)

@@ -78,7 +78,9 @@ async def test_what_is_not_ours_or_moves_no_money_is_found_and_bothers_nobody(ri
     assert await judge(rig) == []
     assert "shipped" in await heard(rig, "c")
     [reference] = await found(rig, "Z-1")
-    assert {"field": "id", "reference": "Z-1"} in (await timeline(rig, reference))["tables"]["ids"]
+    assert {"field": "paymentdetailsid", "reference": "Z-1"} in (await timeline(rig, reference))[
+        "tables"
+    ]["ids"]
     async with rig.database.session() as session:
         counts = {it["provider"]: it["count"] for it in await webhooks_not_taken(session)}
     assert counts == {"fluid": 2, "moola": 1}
@@ -101,3 +103,28 @@ async def test_a_gateways_event_that_no_flow_knows_is_its_orders(shop, rig):
     )
     assert (await the_decision(rig))["entity"] == "order:o"
     assert (await heard(rig, "o")).count("not acted on") == 2
+
+
+@pytest.mark.parametrize(
+    "heard",
+    [
+        Webhook(MOOLA_PATH, REFUND.body[:-9]),
+        p2m("c", transaction_type="void"),
+        webhook(FLUID_PATH, name="order_refunded", order={"id": "fluid-c"}),
+    ],
+)
+async def test_any_webhook_about_money_going_back_stops_the_cart(rig, heard):
+    await rig.receive(p2m("c", line("A")), ORDER)
+    await rig.post(heard)
+    await judge(rig)
+    await rig.settle()
+    assert booked(rig) == ([], False)
+
+
+async def test_an_id_that_is_equal_by_chance_stops_no_cart(rig):
+    await rig.receive(p2m("c", line("A")), ORDER)
+    await rig.post(p2m("x", line("700100"), invoice_number="SHOP-2:x", transaction_type="refund"))
+    order = {"id": "other", "customer": {"id": "fluid-c"}}
+    await rig.post(webhook(FLUID_PATH, id=700100, name="order_refunded", order=order))
+    await rig.settle()
+    assert (booked(rig)[1], await judge(rig)) == (True, [])

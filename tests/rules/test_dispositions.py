@@ -99,6 +99,8 @@ def test_a_body_gives_its_ids_and_nothing_personal(encoding):
         ],
         **dict.fromkeys(("card_number", "tax_id", "MSISDN", "first_name", "city"), "private"),
         "user_id": "pat@example.com",
+        **dict.fromkeys(("cc_number", "id_number", "social_security_number"), 4111),
+        **{name: {"number": 4111, "id": 4111} for name in ("card", "phone", "bank_account")},
     }
     gist = gist_of(json.dumps(body).replace("A/8", "A\\/8").encode(encoding))
     assert [it.value for it in gist.mentions] == ["UC1", "7", "A/8", "CAP-1", "UC2"]

@@ -26,7 +26,7 @@ from paystream.providers.paypal.payee import NOT_OURS, merchant_in
 from paystream.providers.paypal.signature import SignatureChecker
 from paystream.providers.paypal.standing import NOT_FOUND, look_at, standing_in
 from paystream.settings import Settings
-from paystream.shop.finding import Finding, Stray
+from paystream.shop.finding import WON, Finding, Stray
 from paystream.shop.gateway import (
     Accepted,
     Attempt,
@@ -100,6 +100,8 @@ class PayPal(ShopGateway):
             return await self._money_back(notice, known)
         if not notice.attempt_ref:
             case = notice.case_ref if notice.kind == "dispute" else None
+            if case and known and not known.refunded_minor:  # nothing is gone that could come back
+                case = case.removesuffix(WON)
             return await self._by_capture(notice.provider_ref, known, dispute_ref=case)
         outcome = await self._by_order(notice.attempt_ref, known)
         finding = details_of(outcome, Finding)
@@ -249,7 +251,7 @@ class PayPal(ShopGateway):
         self, case: str, capture: str | None, known: Attempt | None
     ) -> Outcome:
         if known is None:
-            return _stray(Finding(status="denied", provider_ref=case))
+            return _stray(Finding(status="denied", provider_ref=case), parent_ref=capture)
         if known.refunds.get(case):
             warning = f"refund {case} was completed, and PayPal has since failed it"
             return await self._by_capture(capture, known, warning=warning)
@@ -304,5 +306,5 @@ class PayPal(ShopGateway):
         return None
 
 
-def _stray(finding: Finding, instrument: str | None = None) -> Done:
-    return Done("ignored: it has no custom_id", Stray(finding, instrument))
+def _stray(finding: Finding, instrument: str | None = None, parent_ref: str | None = None) -> Done:
+    return Done("ignored: it has no custom_id", Stray(finding, instrument, parent_ref))

@@ -4,6 +4,7 @@ from contextlib import suppress
 
 from paystream.errors import UnusableError
 from paystream.money import to_minor
+from paystream.shop.finding import WON
 from paystream.shop.notices import notice
 from paystream.webhooks.body import read_json
 from paystream.webhooks.fields import Fields
@@ -14,6 +15,7 @@ from schemas.topics import Publication
 NAME = "paypal"
 
 _MAX_DISPUTED = 1000
+_IN_OUR_FAVOUR = ("RESOLVED_SELLER_FAVOUR", "RESOLVED_WITH_PAYOUT", "CANCELED_BY_BUYER")
 _CAPTURE_EVENTS = {f"PAYMENT.CAPTURE.{it}" for it in ("COMPLETED", "PENDING", "DENIED", "DECLINED")}
 _ECHOES = r"^(checkout\.order\.saved|payment\.authorization\.created|payment\.refund\.pending)$"
 _REFUND_EVENTS = {
@@ -49,7 +51,9 @@ def parse(delivery: Delivery) -> Publication:
         disputed = dispute.children("disputed_transactions", _MAX_DISPUTED)
         named = dict.fromkeys(filter(None, (it.id("seller_transaction_id") for it in disputed)))
         first, *others = named or [None]
-        about = {"case_ref": dispute.required_id("dispute_id"), "other_refs": tuple(others)}
+        case = dispute.required_id("dispute_id")
+        case = case[:150] + WON if _is_won(dispute) else case
+        about = {"case_ref": case, "other_refs": tuple(others)}
         return notice(NAME, delivery, key, kind="dispute", provider_ref=first, **about)
     if event.startswith("PAYMENT.PAYOUTS"):
         payout = envelope.child("resource") or envelope
@@ -65,6 +69,12 @@ def concern(gist: Gist) -> Concern:
 
 def _resource(envelope: Fields) -> Fields:
     return envelope.required_child("resource")
+
+
+def _is_won(dispute: Fields) -> bool:
+    with suppress(UnusableError):
+        return dispute.required_child("dispute_outcome").word("outcome_code") in _IN_OUR_FAVOUR
+    return False
 
 
 def _amount(refund: Fields) -> int | None:

@@ -22,6 +22,7 @@ CREATE TABLE open_payments (  -- derived; a finished payment has no row
     since          timestamptz,
     deadline       timestamptz,
     may_have_moved boolean NOT NULL,
+    calls          jsonb NOT NULL,       -- the keys of the effects that it waits for
     listed_as      text COLLATE "C",     -- its row on the list of decisions
     look_at        timestamptz NOT NULL, -- when it is judged again
     PRIMARY KEY (entity, payment)
