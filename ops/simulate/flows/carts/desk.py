@@ -84,7 +84,13 @@ class BackOffice:
             return "save"
         if line and "failed" in choices:
             return None if line.is_open or line.held else "failed"
-        if held >= self._cart.total and (going_on := {"post", "send"} & set(choices)):
+        # While a paid line's webhook is missing, the shortfall is all that names that money.
+        are_all_told = all(it.is_told for it in self._moola.lines[self._purchase] if it.held)
+        if (
+            held >= self._cart.total
+            and are_all_told
+            and (going_on := {"post", "send"} & set(choices))
+        ):
             return going_on.pop()
         if choices[0].isdecimal():
             return choices[0]
