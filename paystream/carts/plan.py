@@ -5,12 +5,15 @@ the whole of what is wanted each time, so running it again changes nothing.
 """
 
 from dataclasses import dataclass, field
+from decimal import Decimal
+from functools import partial
 from typing import Literal
 
 from msgspec.structs import replace
 
 from paystream.carts.cover import Total, total_of
 from paystream.carts.lines import in_currency, may_yet_succeed, unknown_words
+from paystream.carts.movements import movements_of
 from paystream.carts.rulings import PAID, PART, UNPAID, Case, cases_of, ruled_lines
 from paystream.carts.stops import ask_whether_to_resume, is_stopped, withdraw_what_has_passed
 from paystream.disposition import is_of_a_disposition
@@ -323,10 +326,11 @@ class _Plan:
 
     def _saved_line(self, line: PaymentLine, terms: Terms | None, saved: Terms) -> _Standing:
         if saved.status == bydesign.PAID:
-            self._announce(line, "completed", _saved_minor(saved, line))
-            self._announce_rulings(line, _saved_minor(saved, line))
+            self._announce_paid(line, _saved_minor(saved, line))
             if self._has_lost_money(line.id):
                 return "paid" if terms else "nothing"
+        elif (whole := self._whole_of(line.id)) and self._is_corrected(line, whole):
+            self._announce_paid(line, whole)
         self._announce_if_failed(line)
         if terms != saved:
             now = terms or "declined"
@@ -334,18 +338,26 @@ class _Plan:
             review = self._ask(("changed", line.id, str(now)), reason, ("corrected", "leave"))
             if review.choice != "corrected":
                 return "open"
-            if terms and terms.status == bydesign.PAID != saved.status:
+            is_newly_paid = terms and terms.status == bydesign.PAID != saved.status
+            if is_newly_paid and not self._is_corrected(line, self._whole_of(line.id)):
                 self._announce(line, "completed", line.amount_minor or 0)
         return _STANDINGS[terms.status if terms else None]
 
-    def _announce_rulings(self, line: PaymentLine, saved_minor: int) -> None:
-        """Each as a difference, so that no more is taken back than was announced."""
-        case, announced = self.cases.get(line.id), saved_minor
-        for number, ruling in enumerate(case.rulings if case else ()):
-            if change := min(ruling.kept_minor, saved_minor) - announced:
-                taken: PaymentKind = "refunded" if ruling.is_refund else "disputed"
-                self._announce(line, "completed" if change > 0 else taken, abs(change), number)
-                announced += change
+    def _whole_of(self, line_id: str) -> int:
+        """Before any ruling."""
+        return next(line.amount_minor or 0 for line in self.cart.lines if line.id == line_id)
+
+    def _announce_paid(self, line: PaymentLine, first_minor: int) -> None:
+        self._announce(line, "completed", first_minor)
+        if self.book.reviews_of(self.entity):  # only a person's word changes it
+            case, is_corrected = self.cases.get(line.id), partial(self._is_corrected, line)
+            for moved in movements_of(self.cart, line, case, first_minor, is_corrected):
+                self._announce(line, moved.kind, moved.amount_minor, *moved.occasion)
+
+    def _is_corrected(self, line: PaymentLine, amount_minor: int) -> bool:
+        paid = Terms(bydesign.PAID, to_major(amount_minor, line.currency), Decimal(0))
+        review = self.book.review_of(self.entity, ("changed", line.id, str(paid)))
+        return review is not None and review.choice == "corrected"
 
     def _announce_if_failed(self, line: PaymentLine) -> None:
         if line.status in ("DECLINED", "FAILED"):
@@ -402,7 +414,7 @@ class _Plan:
         return self.book.ask(FLOW, self.entity, matter, reason, choices)
 
     def _announce(
-        self, line: PaymentLine, kind: PaymentKind, amount_minor: int, *more: int
+        self, line: PaymentLine, kind: PaymentKind, amount_minor: int, *more: object
     ) -> None:
         token = self.cart.cart_token
         self.progress.events.append(

@@ -23,7 +23,7 @@ _DECIDING_ROUTES: dict[Mode, tuple[str, ...]] = {
 }
 
 # What is not listed changes nothing. So no late success or pending undoes `completed`, `disputed`
-# or `refunded`; only an operator lifts a dispute; and only a dispute that we win reopens `refunded`.
+# or `refunded`; only an operator lifts a dispute; and only a dispute we win reopens `refunded`.
 _TRANSITIONS: dict[tuple[Status, Signal], Status] = {
     ("pending", "under way"): "processing",
     ("pending", "success"): "completed",

@@ -116,3 +116,41 @@ async def test_a_line_that_is_ruled_paid_is_saved_as_paid_though_its_success_nev
     await rig.decide("paid")
     await rig.settle()
     assert booked(rig) == (["64.50"], True)
+
+
+async def net(rig):
+    signs = {"completed": 1, "refunded": -1, "disputed": -1, "failed": 0}
+    return sum(signs[it.kind] * it.amount_minor for it in await rig.outbox("payments.events"))
+
+
+@pytest.mark.parametrize(
+    ("steps", "kept"),
+    [
+        ([("100.00", "Success", None), ("120.00", "Success", "corrected")], 12000),
+        ([("100.00", "Success", None), ("80.00", "Success", "corrected")], 8000),
+        (
+            [
+                ("100.00", "Pending", None),
+                ("100.00", "Success", "corrected"),
+                ("100.00", "Refunded", "unpaid"),
+            ],
+            0,
+        ),
+    ],
+)
+async def test_the_events_follow_what_a_person_has_corrected(rig, steps, kept):
+    for amount, status, choice in steps:
+        await rig.settle(p2m("c", line("A", amount, status)), synced("c", 700100))
+        if choice:
+            await rig.decide(choice, "Moola says" if choice == "unpaid" else "")
+    assert await net(rig) == kept
+
+
+async def test_a_part_that_was_saved_and_then_paid_in_full_is_announced_in_full(rig):
+    await rig.receive(p2m("c", line("A", "100.00")), p2m("c", line("A", "30.00", "Refunded")))
+    await rig.decide("part")
+    await rig.settle(synced("c", 700100))
+    await rig.settle(p2m("c", line("A", "100.00"), order_reference="again"))
+    await rig.decide("paid")
+    await rig.decide("corrected")
+    assert await net(rig) == 10000
