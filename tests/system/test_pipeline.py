@@ -93,6 +93,7 @@ def test_poison_on_every_topic_becomes_a_dead_letter_and_stock_tools_read_the_re
     page = live.call_back(callback(f"{token}-b"))["redirect_url"]
     live.send(*live.sandbox[Moola].pay(page.split("/")[-2]))
     assert live.post(p2m(token, line("L", "NaN"))).status_code == 400
+    assert live.http.post(live.url_of("ingress") + "/webhooks/moola").status_code == 401
     reaches(live, token)
 
     def poisoned_topics():

@@ -111,6 +111,10 @@ SELECT watch_payments('reviews', 'entity');
 SELECT watch_payments('effects', $$
     CASE WHEN flow IN ('orders', 'vending') AND kind IN ('verify', 'notice', 'place')
               AND state <> 'done' THEN entity END$$, '{INSERT}');
+
+-- The judge takes the newest note first, and these are the likeliest to be overdue.
+INSERT INTO changed_payments (entity)
+SELECT 'cart:' || cart_token FROM carts WHERE status <> 'recorded' ORDER BY created_at;
 """
 
 
