@@ -80,6 +80,8 @@ class Disposed:
     currency: str | None
     disposition: Disposition
     look: Look | None = None
+    words_heard: int = 0
+    """For a provider that cannot be asked. `handled` covers only the words that came before it."""
 
 
 class Looks(NamedTuple):

@@ -122,8 +122,10 @@ class Calls:
             reply = await self._clients.read_cart(plan.token_in(effect.entity) or "")
         except NoReplyError as error:  # only a read was lost, so nothing is unknown
             return Unavailable(f"cannot read Fluid's cart: {error}")
-        if reply.status == 404:
+        if reply.status == 404 and (not reply.body or isinstance(reply.json(), dict)):
             return None  # no goods can be added to it, and the call itself will say why
+        if reply.status == 404:
+            return Unavailable("cannot read Fluid's cart: the 404 is not Fluid's own")
         if not reply.is_success:
             return delivery_outcome("Fluid", reply)
         cart = data_in(reply, "cart")

@@ -175,7 +175,7 @@ class LastLookHandler(_Handler):
         notice = intents.own_notice(payment, LAST_LOOK)
         try:
             if about.refund_id:
-                outcome = await self._about_a_refund(notice, attempt, about.refund_id)
+                outcome = await self._about_a_refund(payment, attempt, about.refund_id)
             else:
                 outcome = _if_news(await self._gateway.verify(notice, attempt, None))
         except CallError as error:
@@ -184,12 +184,16 @@ class LastLookHandler(_Handler):
             return Done(NO_ANSWER * isinstance(outcome, Refused) + outcome.reason)
         return outcome
 
-    async def _about_a_refund(self, notice: GatewayNotice, attempt: Attempt, asked: str) -> Outcome:
+    async def _about_a_refund(self, payment: Payment, attempt: Attempt, asked: str) -> Outcome:
+        notice = intents.own_notice(payment, LAST_LOOK)
         if attempt.refund and attempt.refund.id == asked:
             return await self._gateway.follow_refund(notice, attempt)
         given_up = next((it for it in attempt.failed_refunds if it.id == asked), None)
-        if given_up is None or attempt.refund or attempt.refunded_minor >= given_up.total_minor:
+        if given_up is None or attempt.refund or payment.status != "completed":
             return Done("it has ended, or another has taken its place")
+        # Pesapal has one word for any money that went back, which would pass for this refund.
+        if attempt.refunded_minor != given_up.total_minor - given_up.amount_minor:
+            return Done("other money has gone back since")
         outcome = await self._gateway.follow_refund(
             notice, dataclasses.replace(attempt, refund=given_up)
         )

@@ -45,7 +45,10 @@ from schemas.events import MercadoPagoNotice
 from sinks.wiring import Part, retry_policy
 
 MAX_POLLS = 8
-_LATER_THAN = {"created": ("processed", "refunded"), "processed": ("refunded",)}
+_LATER_THAN = {
+    **dict.fromkeys(("created", "expired", "canceled", "failed"), ("processed", "refunded")),
+    "processed": ("refunded",),
+}
 
 
 class _NoAnswerError(Exception):

@@ -21,7 +21,14 @@ def dispose(cart: Cart, progress: Progress, evidence: Evidence) -> Disposed:
     at_stake = [line for line in progress.lines if line.status not in ("DECLINED", "FAILED")]
     amount, currency = _money_in(at_stake or progress.lines[-1:])
     disposition = _disposition(cart, progress, at_stake, evidence)
-    return Disposed(entity_of(cart.cart_token), "payment", amount, currency, disposition)
+    return Disposed(
+        entity_of(cart.cart_token),
+        "payment",
+        amount,
+        currency,
+        disposition,
+        words_heard=len(cart.payments),
+    )
 
 
 def _disposition(

@@ -263,6 +263,8 @@ class _Plan:
         if not (doubt or self.book.reviews_of(self.entity)):
             return False
         earlier = self.book.review_of(self.entity, _SHORT)
+        if earlier and earlier.choice == "leave" and self.undecided:
+            self.book.withdraw(replace(earlier, choice=None))  # the money has come into doubt since
         if doubt and post and post.may_have_happened:
             doubt, choices = f"{doubt}; it may be posted already", ("leave",)
         elif doubt and earlier and earlier.choice == "post" and earlier.reason != doubt:

@@ -92,7 +92,13 @@ async def as_it_stands(
 
 def matter_of(disposed: Disposed, state: NeedsPerson) -> object:
     """A person's word covers neither another cause nor another amount."""
-    return "disposition", disposed.payment, state.reason, disposed.amount_minor
+    return (
+        "disposition",
+        disposed.payment,
+        state.reason,
+        disposed.amount_minor,
+        disposed.words_heard,
+    )
 
 
 def as_row(disposed: Disposed) -> DispositionRow:

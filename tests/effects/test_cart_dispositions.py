@@ -196,3 +196,20 @@ async def test_handling_a_cart_stops_its_waiting_save_and_covers_no_later_money(
     assert (booked(rig), await judge(rig)) == (([], False), [])
     await rig.settle(p2m("c", line("B", "99.00")))
     assert (booked(rig), (await the_decision(rig))["choices"]) == (([], False), ["leave", "send"])
+
+
+async def test_handled_does_not_cover_what_moola_says_afterwards(rig):
+    rig.set(PAYSTREAM_OVERDUE_SECONDS=AT_ONCE)
+    await rig.settle(p2m("c", line("A")))
+    await the_decision(rig)
+    await rig.decide("handled")
+    await rig.settle(p2m("c", line("A"), completed_at="1772539200000"))
+    assert (await the_decision(rig))["choices"] == ["handled"]
+
+
+async def test_a_shortfall_that_was_left_is_asked_about_again_after_a_ruling(rig):
+    await rig.settle(p2m("c", line("A")), costing("100.00"))
+    await rig.decide("leave")
+    await rig.settle(p2m("c", line("A", status="Chargeback")))
+    await rig.decide("paid")
+    assert (await the_decision(rig))["choices"] == ["post", "leave"]

@@ -171,3 +171,14 @@ async def test_a_refund_that_a_person_gave_up_on_is_still_asked_about(shop, rig,
         await shop.act(f"refunds/{refund}/end", status="failed", operator="sam", reason="not seen")
     next(iter(paypal.records["refunds"].values()))["status"] = "COMPLETED"
     await comes_to(rig, shop.refunded, 1000)
+
+
+async def test_a_later_refund_does_not_pass_for_one_that_was_given_up(shop, rig):
+    reference = await shop.buy("pesapal")
+    whole = (await shop.act("refunds")).json()["id"]
+    await shop.act(f"refunds/{whole}/end", status="failed", operator="sam", reason="not approved")
+    await shop.act("refunds", amount_minor=500)
+    await shop.hear(*rig.sandbox.gateway("pesapal").dispute(reference))
+    looked = "SELECT FROM effects WHERE kind = 'last-look' AND state = 'done'"
+    await judged_until(rig, lambda _: rig.sql(looked))
+    assert await shop.refunded() == 500

@@ -419,3 +419,11 @@ async def test_a_refund_webhook_keeps_the_fluid_order_back_until_it_is_called_ha
     await store.rig.decide("harmless")
     await store.hear()
     assert store.made == (1, 1)
+
+
+async def test_a_proxys_404_does_not_pass_for_a_cart_that_is_gone(store):
+    await store.start()
+    store.fluid.faults = [Fault("cart", status=404, body="<html>Not Found</html>")]
+    await store.rig.receive(p2m("c", line("A")))
+    await until(lambda: store.rig.sql("SELECT FROM effects WHERE reason LIKE '%not Fluid%'"))
+    assert store.made == (0, 0)

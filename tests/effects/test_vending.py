@@ -532,3 +532,12 @@ async def test_a_partial_refund_that_the_api_shows_late_is_booked(stand):
         stand.mp.orders[order_id]["transactions"]["refunds"].append(refund)
         await stand.hurry("notice")
         assert (await stand.sale()).refunded_minor == total
+
+
+async def test_a_payment_after_the_end_that_the_api_shows_late_is_booked(stand):
+    order_id = await stand.open(await stand.machine())
+    await stand.hear(*stand.mp.decline(order_id))
+    await stand.hear(stand.mp.notice(order_id, "processed"))
+    stand.mp.orders[order_id]["status"] = "processed"
+    await stand.hurry("notice")
+    assert await stand.events() == [("completed", PRICE)]
