@@ -177,6 +177,7 @@ async def test_a_later_refund_does_not_pass_for_one_that_was_given_up(shop, rig)
     reference = await shop.buy("pesapal")
     whole = (await shop.act("refunds")).json()["id"]
     await shop.act(f"refunds/{whole}/end", status="failed", operator="sam", reason="not approved")
+    del rig.sandbox.gateway("pesapal").orders[reference]["refund"]  # so that it takes another
     await shop.act("refunds", amount_minor=500)
     await shop.hear(*rig.sandbox.gateway("pesapal").dispute(reference))
     looked = "SELECT FROM effects WHERE kind = 'last-look' AND state = 'done'"
