@@ -87,6 +87,8 @@ class Orders:
             await self._pay(sandbox, sender, buyer, reference)
         if story in ("refund", "dispute") and await self._gets_paid(sender, order_id):
             if story == "refund":
+                if name == "mpesa":
+                    await self._wait_for_the_receipt(sender, order_id)
                 self._refunds_asked.add(order_id)
                 await sender.post(f"/v1/orders/{order_id}/refunds")
                 self._couriers[order_id] = "refunded"
@@ -130,6 +132,14 @@ class Orders:
             if (await sender.ask("GET", f"/v1/orders/{order_id}"))["status"] == "paid":
                 return True
         return False
+
+    async def _wait_for_the_receipt(self, sender: Sender, order_id: str) -> None:
+        """A sweep can find the money first. A reversal is refused until the callback is read."""
+        while time.monotonic() < sender.faults_ended_at + 120:
+            order = await sender.ask("GET", f"/v1/orders/{order_id}")
+            if any(payment["receipt"] for payment in order["payments"]):
+                return
+            await asyncio.sleep(3)
 
     def act_as_operator(self, running: Deployment) -> None:
         """Settle each unknown from the gateway's records, and approve the refunds at Pesapal."""
