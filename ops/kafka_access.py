@@ -19,7 +19,8 @@ from confluent_kafka.admin import (
 )
 
 from paystream.errors import PaystreamError, SetupError
-from paystream.kafka.admin import Admin, new_client
+from paystream.kafka.admin import Admin
+from paystream.kafka.clients import new_client
 from paystream.kafka.config import client_config, group_name, topic_name
 from paystream.settings import Settings, load_settings
 from schemas.events import Inbound

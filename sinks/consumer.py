@@ -18,7 +18,8 @@ from paystream import metrics, tracing
 from paystream.db.database import Database, Session
 from paystream.dead_letters.store import add_dead_letters, decode_or_set_aside
 from paystream.errors import SetupError, UnavailableError, describe
-from paystream.kafka.admin import Offsets, new_client
+from paystream.kafka.admin import Offsets
+from paystream.kafka.clients import new_client
 from paystream.kafka.config import consumer_config, topic_name
 from paystream.kafka.reader import next_messages, to_record
 from paystream.kafka.record import Record

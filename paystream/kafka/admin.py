@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Callable, Collection, Iterable
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 from confluent_kafka import (
     OFFSET_BEGINNING,
@@ -17,7 +17,9 @@ from confluent_kafka.admin import AdminClient, ClusterMetadata, ConfigResource, 
 from confluent_kafka.cimpl import NewTopic
 
 from paystream.errors import SetupError, UnavailableError
+from paystream.kafka.clients import new_client, refusal_in
 from paystream.kafka.config import client_config, consumer_config, topic_name
+from paystream.moved import moved
 from paystream.settings import Settings
 from schemas.events import DeadLetter
 from schemas.topics import (
@@ -29,7 +31,8 @@ from schemas.topics import (
     Topic,
 )
 
-Client = TypeVar("Client")
+__getattr__ = moved(__name__, "paystream.kafka.clients", "Client")
+
 Offsets = dict[tuple[str, int], int]
 """By topic name and partition."""
 
@@ -58,13 +61,6 @@ def wanted_in_sync(replicas: int) -> int:
 def is_in_memory(cluster: ClusterMetadata) -> bool:
     """That broker has no controller, and cannot describe topics."""
     return cluster.controller_id not in cluster.brokers
-
-
-def new_client(kind: Callable[[dict[str, Any]], Client], config: dict[str, Any]) -> Client:
-    try:
-        return kind(config)
-    except KafkaException as error:
-        raise SetupError(f"wrong KAFKA_SSL_* or KAFKA_SASL_* setting: {error.args[0]}") from None
 
 
 class Admin:
@@ -235,10 +231,7 @@ class Admin:
         )
 
     def _note_error(self, error: KafkaError) -> None:
-        if error.code() == KafkaError._AUTHENTICATION:
-            self._refusal = "Kafka refused KAFKA_SASL_USERNAME or KAFKA_SASL_PASSWORD"
-        elif error.code() == KafkaError._SSL:
-            self._refusal = "TLS with Kafka failed: check the KAFKA_SSL_* settings"
+        self._refusal = refusal_in(self._settings, error) or self._refusal
 
 
 def _result(future: Any) -> Any:

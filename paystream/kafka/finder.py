@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 from confluent_kafka import Consumer, KafkaException, TopicPartition, murmur2
 
 from paystream.errors import UnavailableError
-from paystream.kafka.admin import new_client
+from paystream.kafka.clients import new_client
 from paystream.kafka.config import consumer_config, topic_name
 from paystream.kafka.reader import to_record
 from paystream.settings import Settings

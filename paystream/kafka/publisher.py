@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 from confluent_kafka import KafkaError, KafkaException, Message, Producer
 
 from paystream.errors import UnavailableError
-from paystream.kafka.admin import new_client
+from paystream.kafka.clients import new_client
 from paystream.kafka.config import client_config, topic_name
 from paystream.settings import Settings
 from paystream.tracing import HEADER

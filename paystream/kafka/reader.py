@@ -9,7 +9,8 @@ from confluent_kafka import Consumer, KafkaError, Message, TopicPartition
 
 from paystream import tracing
 from paystream.errors import UnavailableError
-from paystream.kafka.admin import Admin, Offsets, new_client
+from paystream.kafka.admin import Admin, Offsets
+from paystream.kafka.clients import new_client
 from paystream.kafka.config import consumer_config
 from paystream.kafka.record import Record
 from paystream.settings import Settings
