@@ -133,6 +133,7 @@ class Settings(BaseSettings):
     schema_registry_url: Url | None = Field(None, repr=False)
 
     database_url: SecretStr | None = None
+    database_timeout_seconds: Annotated[float, Field(ge=1, le=3600)] = 15
 
     moola_webhook_secret: SecretStr | None = None
     moola_webhook_secret_previous: SecretStr | None = None
