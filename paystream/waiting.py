@@ -1,9 +1,10 @@
 """Waiting and retrying in ways that a shutdown can interrupt."""
 
 import asyncio
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Coroutine
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from paystream.errors import UnavailableError
 from paystream.logs import log
@@ -56,3 +57,15 @@ async def repeat(
             log.warning("unavailable, trying again", error=str(error))
             await wait_for_event(stopping, 1)
         await wait_for_event(stopping, every)
+
+
+def run_to_its_end(work: Coroutine[Any, Any, T]) -> T:
+    """For a blocking function, which may itself have been called from a running loop."""
+    try:
+        asyncio.get_running_loop()
+    except RuntimeError:
+        pass
+    else:
+        with ThreadPoolExecutor(1) as thread:
+            return thread.submit(asyncio.run, work).result()
+    return asyncio.run(work)

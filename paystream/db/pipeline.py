@@ -5,7 +5,7 @@ from contextlib import nullcontext
 from typing import Any, NamedTuple
 
 import psycopg
-from psycopg.errors import PipelineAborted
+from psycopg.errors import PipelineAborted, ReadOnlySqlTransaction
 from psycopg.pq import TransactionStatus
 from psycopg.rows import dict_row
 
@@ -20,11 +20,17 @@ class Statement(NamedTuple):
     formats: object = None
 
 
-class Pipeline:
-    """One for each connection."""
+BEGIN, COMMIT, ROLLBACK = (Statement((sql, ())) for sql in (b"BEGIN", b"COMMIT", b"ROLLBACK"))
 
-    def __init__(self, connection: psycopg.AsyncConnection[Any]) -> None:
+
+class Pipeline:
+    """One for each connection. With an `opening`, that is sent in place of each BEGIN."""
+
+    def __init__(
+        self, connection: psycopg.AsyncConnection[Any], opening: bytes | None = None
+    ) -> None:
         self.connection = connection
+        self.opening = opening
         connection.prepared_max = _MAX_PREPARED
 
     @property
@@ -42,6 +48,9 @@ class Pipeline:
     async def run(self, statements: Sequence[Statement]) -> list[dict[str, Any]]:
         """The last one's rows. The first that fails is raised, and the server skips the rest."""
         try:
+            if self.opening and statements[0] is BEGIN:
+                # By itself: it is several statements, which a pipeline does not take.
+                cursor, statements = await self.connection.execute(self.opening), statements[1:]
             async with self.connection.pipeline() if len(statements) > 1 else nullcontext():
                 for (sql, _), values, _ in statements:
                     cursor = self.connection.cursor(row_factory=dict_row)
@@ -52,6 +61,8 @@ class Pipeline:
                 first = first.__context__  # a skipped statement can hide the one that failed
             if is_stale_statement(first):
                 self.close()  # psycopg would go on using it
+            if self.opening and isinstance(first, ReadOnlySqlTransaction):
+                self.close()  # in mid-transaction, which makes the pooler drop its backend too
             raise first from None
         if cursor.pgresult is None:  # it may be a COMMIT, so silence must not pass for success
             raise psycopg.OperationalError("the connection is lost")

@@ -7,15 +7,18 @@ from typing import Any
 
 import psycopg
 from sqlalchemy import AsyncAdaptedQueuePool, event
-from sqlalchemy.exc import DisconnectionError
+from sqlalchemy.exc import DisconnectionError, InvalidatePoolError
 from sqlalchemy.pool import ConnectionPoolEntry, PoolProxiedConnection
 from sqlalchemy.util import await_, greenlet_spawn
 
+from paystream.db.connection import SilenceError, patience
+from paystream.db.errors import NoAnswerError
 from paystream.db.pipeline import Pipeline
-from paystream.errors import UnavailableError
 
 _WAIT_SECONDS = 30
 _TRUSTED_SECONDS = 1.0
+_PING_SECONDS = 1
+_LIFE_SECONDS = 300  # a new connection learns of a stricter synchronous_commit
 
 
 class Pool:
@@ -25,8 +28,11 @@ class Pool:
         def create() -> Any:
             return await_(connect())
 
-        self._pool = AsyncAdaptedQueuePool(create, size, max_overflow=-1, reset_on_return=None)
+        self._pool = AsyncAdaptedQueuePool(
+            create, size, max_overflow=-1, reset_on_return=None, recycle=_LIFE_SECONDS
+        )
         event.listen(self._pool, "checkout", _check)
+        self._failure: psycopg.OperationalError | None = None
         # The pool's own wait can swallow a cancellation on Python 3.11, such as a lease's end.
         self._turns = asyncio.Semaphore(size)
         self._taken: dict[Pipeline, PoolProxiedConnection] = {}
@@ -36,14 +42,19 @@ class Pool:
         return len(self._taken)
 
     async def take(self) -> Pipeline:
+        earlier_failure = self._failure
         try:
             async with asyncio.timeout(_WAIT_SECONDS if self._turns.locked() else None):
                 await self._turns.acquire()
         except TimeoutError:
-            raise UnavailableError("no PostgreSQL connection became free") from None
+            raise NoAnswerError("no PostgreSQL connection became free") from None
         try:
+            if self._failure and self._failure is not earlier_failure:
+                raise self._failure  # or each in the queue would wait out the same silence
             pooled = await greenlet_spawn(self._pool.connect)
-        except BaseException:
+        except BaseException as error:
+            if isinstance(error, psycopg.OperationalError):
+                self._failure = error
             self._turns.release()
             raise
         pipeline = pooled.dbapi_connection
@@ -72,7 +83,10 @@ def _check(pipeline: Pipeline, entry: ConnectionPoolEntry, _pooled: object) -> N
         for _ in ("the server's last words", "the end of the stream"):
             pipeline.connection.pgconn.consume_input()  # it does not wait
         if time.monotonic() - idle_since > _TRUSTED_SECONDS:
-            await_(pipeline.connection.execute("", prepare=False))
+            with patience(pipeline.connection, _PING_SECONDS):
+                await_(pipeline.connection.execute("", prepare=False))
+    except SilenceError as error:
+        raise InvalidatePoolError from error  # the others took the same path
     except psycopg.Error as error:
         raise DisconnectionError from error
     if _is_read_only(pipeline):
