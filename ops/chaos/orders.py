@@ -87,10 +87,8 @@ class Orders:
             await self._pay(sandbox, sender, buyer, reference)
         if story in ("refund", "dispute") and await self._gets_paid(sender, order_id):
             if story == "refund":
-                if name == "mpesa":
-                    await self._wait_for_the_receipt(sender, order_id)
                 self._refunds_asked.add(order_id)
-                await sender.post(f"/v1/orders/{order_id}/refunds")
+                await self._ask_for_a_refund(sender, order_id)
                 self._couriers[order_id] = "refunded"
             elif name not in ("mpesa", "cod"):
                 await self._notify(sender, sandbox.gateway(name).dispute(reference))
@@ -133,11 +131,12 @@ class Orders:
                 return True
         return False
 
-    async def _wait_for_the_receipt(self, sender: Sender, order_id: str) -> None:
-        """A sweep can find the money first. A reversal is refused until the callback is read."""
-        while time.monotonic() < sender.faults_ended_at + 120:
-            order = await sender.ask("GET", f"/v1/orders/{order_id}")
-            if any(payment["receipt"] for payment in order["payments"]):
+    async def _ask_for_a_refund(self, sender: Sender, order_id: str) -> None:
+        """A sweep can find M-Pesa's money first. No reversal is made until the callback is read."""
+        while True:
+            answer = await sender.post(f"/v1/orders/{order_id}/refunds")
+            is_early = "needs the receipt" in str(answer.get("error"))
+            if not is_early or time.monotonic() > sender.faults_ended_at + 120:
                 return
             await asyncio.sleep(3)
 
