@@ -13,8 +13,8 @@ import uvloop
 
 from ops.cli.shared import AsJson, DataDir, settings_for
 from ops.local import data_folder
-from ops.terminal import output, print_json
-from paystream.errors import PaystreamError, SetupError, describe
+from ops.terminal import notes, output, print_json
+from paystream.errors import PaystreamError, SetupError, UnavailableError, describe
 from paystream.logs import configure_logs, log
 from paystream.settings import environment, load_settings
 
@@ -96,14 +96,31 @@ def run(
 
 @app.command()
 def migrate(data_dir: DataDir = None, as_json: AsJson = False) -> None:
-    """Create or update the tables, topics and schemas. Safe to repeat."""
-    from paystream import migrate
+    """Create or update the tables, topics and schemas. Safe to repeat.
 
-    created = migrate.migrate(settings_for(data_dir))
+    It names each setting of an existing topic that is not as needed, and changes none.
+    """
+    from ops.doctor.topics import which
+    from paystream import migrate
+    from paystream.kafka.admin import Admin
+    from schemas.topics import TOPICS
+
+    settings = settings_for(data_dir)
+    created, differences = migrate.migrate(settings), []
+    try:
+        differences = Admin(settings).differences()
+    except UnavailableError as error:  # all is migrated, so this is no failure
+        notes.print(f"The topics' settings were not checked: {error}. Run `paystream doctor`.")
     if as_json:
-        print_json({"created_topics": created})
-    else:
-        output.print(f"Tables and schemas are up to date. Topics created: {len(created)}.")
+        named = {"topic_differences": differences} if differences else {}
+        print_json({"created_topics": created, **named})
+        return
+    output.print(f"Tables and schemas are up to date. Topics created: {len(created)}.")
+    for it in differences:
+        label, style = ("dangerous", "red") if it.is_dangerous else ("warning", "yellow")
+        line = f"{label:9} {it.detail} ({which(it.topics, len(TOPICS))})"
+        output.print(line, style=style, soft_wrap=True)
+        output.print(f"{'':9} {it.remedy}", soft_wrap=True)
 
 
 def interrupt_on_sigterm() -> None:

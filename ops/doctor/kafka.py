@@ -8,7 +8,6 @@ from ops.doctor.finding import Finding, fault, ok, skipped
 from ops.doctor.topics import judge_topics
 from paystream.errors import PaystreamError, SetupError, UnavailableError
 from paystream.kafka.admin import Admin, is_in_memory, wanted_replicas
-from paystream.kafka.config import topic_name
 from paystream.settings import Settings
 from schemas.topics import TOPICS
 
@@ -24,7 +23,7 @@ def check_kafka(settings: Settings, timeout: float) -> list[Finding]:
     try:
         findings.extend(_check_topics(settings, admin, cluster, timeout))
     except UnavailableError as error:
-        remedy = "Check the brokers' advertised addresses, and our right to DescribeConfigs."
+        remedy = "Check the brokers' advertised addresses."
         findings.append(fault("topics", str(error), remedy))
     if not any(finding.status == "fault" for finding in findings):
         findings.insert(1, ok("topics", f"all {len(TOPICS)} are there"))
@@ -34,7 +33,7 @@ def check_kafka(settings: Settings, timeout: float) -> list[Finding]:
 def _check_topics(
     settings: Settings, admin: Admin, cluster: ClusterMetadata, timeout: float
 ) -> Iterator[Finding]:
-    present = [it for it in TOPICS.values() if topic_name(settings, it) in cluster.topics]
+    present = admin.present(cluster)
     # Apart, because `check_topics` stops at its first complaint.
     for topics, remedy in (
         (
@@ -56,4 +55,5 @@ def _check_topics(
         yield skipped("topics", "this broker cannot describe compaction or replication")
     else:
         states = admin.describe(cluster, present, timeout)
-        yield from judge_topics(states, wanted_replicas(settings, cluster))
+        replicas = wanted_replicas(settings, cluster)
+        yield from judge_topics(states, replicas, settings.kafka_retention_days)

@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Callable, Collection, Iterable
-from typing import Any, NamedTuple
+from typing import Any
 
 from confluent_kafka import (
     OFFSET_BEGINNING,
@@ -19,17 +19,12 @@ from confluent_kafka.cimpl import NewTopic
 from paystream.errors import SetupError, UnavailableError
 from paystream.kafka.clients import new_client, refusal_in
 from paystream.kafka.config import client_config, consumer_config, topic_name
+from paystream.kafka.needs import Difference, differences, new_topic_config
+from paystream.kafka.needs import TopicState as TopicState
+from paystream.kafka.needs import wanted_in_sync as wanted_in_sync
 from paystream.moved import moved
 from paystream.settings import Settings
-from schemas.events import DeadLetter
-from schemas.topics import (
-    JOIN_SOURCES,
-    JOIN_TABLES,
-    MAX_DEAD_LETTER_BYTES,
-    MAX_RECORD_BYTES,
-    TOPICS,
-    Topic,
-)
+from schemas.topics import JOIN_SOURCES, JOIN_TABLES, TOPICS, Topic
 
 __getattr__ = moved(__name__, "paystream.kafka.clients", "Client")
 
@@ -37,25 +32,10 @@ Offsets = dict[tuple[str, int], int]
 """By topic name and partition."""
 
 _TIMEOUT_SECONDS = 5
-_DAY_MS = 86_400_000
-
-
-class TopicState(NamedTuple):
-    """A topic as the cluster has it. The counts are those of its weakest partition."""
-
-    topic: Topic[Any]
-    name: str
-    replicas: int
-    in_sync: int
-    config: dict[str, str]
 
 
 def wanted_replicas(settings: Settings, cluster: ClusterMetadata) -> int:
     return settings.kafka_replication_factor or min(3, len(cluster.brokers))
-
-
-def wanted_in_sync(replicas: int) -> int:
-    return min(2, replicas)
 
 
 def is_in_memory(cluster: ClusterMetadata) -> bool:
@@ -126,21 +106,37 @@ class Admin:
                 (len(partition.isrs) if partition.leader >= 0 else 0 for partition in partitions),
                 default=0,
             )
-            config = {key: entry.value for key, entry in _result(answers[resource]).items()}
+            config = _config_in(answers[resource])
             states.append(TopicState(by_name[name], name, replicas, in_sync, config))
         return states
+
+    def present(self, cluster: ClusterMetadata) -> list[Topic[Any]]:
+        return [topic for topic in TOPICS.values() if self._name(topic) in cluster.topics]
+
+    def differences(self) -> list[Difference]:
+        """Between the topics that exist and what we need of them."""
+        cluster = self.metadata()
+        if is_in_memory(cluster):
+            return []
+        states = self.describe(cluster, self.present(cluster), _TIMEOUT_SECONDS)
+        replicas = wanted_replicas(self._settings, cluster)
+        return differences(states, replicas, self._settings.kafka_retention_days)
 
     def topic_id(self, topic: Topic[Any]) -> str:
         """Differs after the topic, or the whole cluster, is made anew."""
         cluster = self.metadata()
         if is_in_memory(cluster):
             return str(cluster.cluster_id)
-        name = self._name(topic)
-        described = self._client.describe_topics(
-            TopicCollection([name]), request_timeout=_TIMEOUT_SECONDS
-        )
-        uuid = _result(described[name]).topic_id
-        return f"{uuid.get_most_significant_bits() % 2**64:016x}"
+        return self.topic_ids([topic])[self._name(topic)]
+
+    def topic_ids(self, topics: Iterable[Topic[Any]]) -> dict[str, str]:
+        """By name. The in-memory broker has none."""
+        names = TopicCollection([self._name(topic) for topic in topics])
+        described = self._client.describe_topics(names, request_timeout=_TIMEOUT_SECONDS)
+        return {
+            name: f"{_result(answer).topic_id.get_most_significant_bits() % 2**64:016x}"
+            for name, answer in described.items()
+        }
 
     def partitions(self, topics: Iterable[Topic[Any]]) -> list[TopicPartition]:
         topics = list(topics)
@@ -158,10 +154,13 @@ class Admin:
     def ends(self, partitions: list[TopicPartition]) -> Offsets:
         return self.offsets_at(partitions, OFFSET_END)
 
+    def commits(self, consumer: str, partitions: list[TopicPartition]) -> Offsets:
+        """As the group left them, whatever became of the log since. Negative where it has none."""
+        return self._ask(consumer, lambda client: client.committed(partitions, _TIMEOUT_SECONDS))
+
     def committed(self, consumer: str, partitions: list[TopicPartition]) -> Offsets:
-        """Where a consumer would start: its committed offset, else the first record."""
-        found = self._ask(consumer, lambda client: client.committed(partitions, _TIMEOUT_SECONDS))
-        first = self.beginnings(partitions)
+        """Where a consumer would start. That hides what Kafka has deleted: `commits` does not."""
+        found, first = self.commits(consumer, partitions), self.beginnings(partitions)
         return {place: max(offset, first[place]) for place, offset in found.items()}
 
     def lag(self, consumer: str, topics: Iterable[Topic[Any]]) -> int:
@@ -212,26 +211,18 @@ class Admin:
         return [topic for topic in TOPICS.values() if self._name(topic) not in cluster.topics]
 
     def _new_topic(self, topic: Topic[Any], replicas: int) -> NewTopic:
-        days = self._settings.kafka_retention_days
-        largest = MAX_DEAD_LETTER_BYTES if topic.record is DeadLetter else MAX_RECORD_BYTES
-        config = {
-            "min.insync.replicas": wanted_in_sync(replicas),
-            "unclean.leader.election.enable": "false",
-            "max.message.bytes": largest,
-            "retention.ms": days * _DAY_MS if days else -1,
-        }
-        if topic.compacted:
-            # A sink that is up to a week behind still reads every version of a cart.
-            config |= {"cleanup.policy": "compact", "min.compaction.lag.ms": 7 * _DAY_MS}
-        return NewTopic(
-            self._name(topic),
-            self._settings.kafka_partitions,
-            replicas,
-            config={key: str(value) for key, value in config.items()},
-        )
+        config = new_topic_config(topic, replicas, self._settings.kafka_retention_days)
+        return NewTopic(self._name(topic), self._settings.kafka_partitions, replicas, config=config)
 
     def _note_error(self, error: KafkaError) -> None:
         self._refusal = refusal_in(self._settings, error) or self._refusal
+
+
+def _config_in(answer: Any) -> dict[str, str]:
+    error = answer.exception()
+    if error and error.args[0].code() == KafkaError.TOPIC_AUTHORIZATION_FAILED:
+        return {}
+    return {key: it.value for key, it in _result(answer).items() if it.value is not None}
 
 
 def _result(future: Any) -> Any:
