@@ -4,21 +4,14 @@ import hmac
 import io
 import json
 import os
-import re
-from base64 import b64decode
 from collections.abc import Mapping
-from contextlib import suppress
 from decimal import Decimal
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self, TypeVar
-from urllib.parse import urlsplit
-from zoneinfo import ZoneInfo
 
 from dotenv import dotenv_values
 from pydantic import (
-    AfterValidator,
     BaseModel,
-    BeforeValidator,
     Field,
     FilePath,
     PrivateAttr,
@@ -28,79 +21,26 @@ from pydantic import (
 )
 from pydantic_settings import BaseSettings, PydanticBaseSettingsSource, SettingsConfigDict
 
-from paystream.errors import SetupError, UnusableError
-from paystream.money import exponent_of
-
-
-def _http_url(url: str) -> str:
-    try:
-        parts = urlsplit(url)
-        usable = parts.scheme in ("http", "https") and parts.hostname and parts.port != 0
-    except ValueError:
-        usable = False
-    if not usable:
-        raise ValueError("expected an http:// or https:// address")
-    return url.rstrip("/")
-
-
-def _brokers(servers: str) -> str:
-    brokers = [broker.strip().rpartition("://")[2] for broker in servers.split(",")]
-    for host, _, port in (broker.rpartition(":") for broker in brokers):
-        if not host or not port.isdecimal() or not 0 < int(port) < 65536:
-            raise ValueError("expected host:port, or several with commas between")
-    return ",".join(brokers)
-
-
-def _currency(code: str) -> str:
-    try:
-        exponent_of(code)
-    except UnusableError as error:
-        raise ValueError(str(error)) from None
-    return code
-
-
-def _time_zone(name: str) -> str:
-    try:
-        return ZoneInfo(name).key
-    except (KeyError, ValueError, OSError):
-        raise ValueError("expected a time zone such as Asia/Jerusalem") from None
-
-
-def _long_keys(keys: SecretStr) -> SecretStr:
-    if any(len(key.strip()) < 16 for key in keys.get_secret_value().split(",")):
-        raise ValueError("each key needs 16 characters or more; try `openssl rand -hex 32`")
-    return keys
-
-
-def _console_users(users: SecretStr) -> SecretStr:
-    pairs = [pair.partition(":") for pair in users.get_secret_value().split(",")]
-    if any(not name.strip() or len(secret.strip()) < 16 for name, _, secret in pairs):
-        raise ValueError("expected name:secret with commas between, each secret of 16 or more")
-    return users
-
-
-def _smtp_url(url: SecretStr) -> SecretStr:
-    if not re.fullmatch(r"smtps?://(\S+@)?[\w.-]+(:[0-9]{1,5})?/?", url.get_secret_value()):
-        raise ValueError("expected smtp://user:password@host:port, or smtps://")
-    return url
-
-
-def _standard_secret(secret: SecretStr) -> SecretStr:
-    with suppress(ValueError):
-        if b64decode(secret.get_secret_value().removeprefix("whsec_"), validate=True):
-            return secret
-    raise ValueError("expected whsec_ and then base64; try `openssl rand -base64 32`")
-
+from paystream.errors import SetupError
+from paystream.setting_types import (
+    Brokers,
+    ConsoleUsers,
+    Count,
+    Currency,
+    ExactUrl,
+    LongKeys,
+    Mechanism,
+    Protocol,
+    SaslExtensions,
+    Seconds,
+    SmtpUrl,
+    StandardSecret,
+    TimeZone,
+    Upper,
+    Url,
+)
 
 Model = TypeVar("Model", bound=BaseModel)
-StandardSecret = Annotated[SecretStr, AfterValidator(_standard_secret)]
-Upper = BeforeValidator(lambda text: str(text).upper())
-Url = Annotated[str, AfterValidator(_http_url)]
-Seconds = Annotated[float, Field(gt=0, le=10**9, allow_inf_nan=False)]
-Count = Annotated[int, Field(gt=0)]
-Protocol = Literal["PLAINTEXT", "SSL", "SASL_PLAINTEXT", "SASL_SSL"]
-Mechanism = Literal["PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512"]
-
 
 # Secrets that we put in a callback address. Unless set, they follow from the encryption keys.
 _CHOSEN_BY_US = (
@@ -116,11 +56,17 @@ class Settings(BaseSettings):
 
     model_config = SettingsConfigDict(extra="ignore", frozen=True, hide_input_in_errors=True)
 
-    kafka_bootstrap_servers: Annotated[str, AfterValidator(_brokers)] | None = None
+    kafka_bootstrap_servers: Brokers | None = None
     kafka_security_protocol: Annotated[Protocol, Upper] = "PLAINTEXT"
     kafka_sasl_mechanism: Annotated[Mechanism, Upper] = "PLAIN"
     kafka_sasl_username: str | None = None
     kafka_sasl_password: SecretStr | None = None
+    kafka_sasl_oauthbearer_token_endpoint_url: ExactUrl | None = Field(None, repr=False)
+    kafka_sasl_oauthbearer_client_id: str | None = None
+    kafka_sasl_oauthbearer_client_secret: SecretStr | None = None
+    kafka_sasl_oauthbearer_scope: str | None = None
+    kafka_sasl_oauthbearer_extensions: SaslExtensions | None = None
+    kafka_sasl_oauthbearer_ca_file: FilePath | None = None
     kafka_ssl_ca_file: FilePath | None = None
     kafka_ssl_cert_file: FilePath | None = None
     kafka_ssl_key_file: FilePath | None = None
@@ -131,6 +77,7 @@ class Settings(BaseSettings):
     kafka_retention_days: Count | None = None
     kafka_session_timeout_seconds: Annotated[float, Field(ge=1, le=60)] = 10
     schema_registry_url: Url | None = Field(None, repr=False)
+    schema_registry_ca_file: FilePath | None = None
 
     database_url: SecretStr | None = None
     database_timeout_seconds: Annotated[float, Field(ge=1, le=3600)] = 15
@@ -138,7 +85,7 @@ class Settings(BaseSettings):
     moola_webhook_secret: SecretStr | None = None
     moola_webhook_secret_previous: SecretStr | None = None
     moola_invoice_prefix: str = "NULF-CT:"
-    moola_default_currency: Annotated[str, Upper, AfterValidator(_currency)] = "USD"
+    moola_default_currency: Currency = "USD"
     fluid_webhook_secret: SecretStr | None = None
     fluid_webhook_secret_previous: SecretStr | None = None
     fluid_timestamp_tolerance_seconds: Count = 300
@@ -195,7 +142,7 @@ class Settings(BaseSettings):
 
     billing_day: Annotated[int, Field(ge=1, le=31)] | None = None
     billing_hour: Annotated[int, Field(ge=0, le=23)] = 6
-    billing_time_zone: Annotated[str, AfterValidator(_time_zone)] = "Asia/Jerusalem"
+    billing_time_zone: TimeZone = "Asia/Jerusalem"
     billing_max_tries: Count = 3
     billing_retry_after_hours: Annotated[float, Field(ge=0, le=744)] = 72
 
@@ -208,7 +155,7 @@ class Settings(BaseSettings):
     shop_webhook_url: Url | None = None
     shop_webhook_secret: StandardSecret | None = None
     shop_webhook_secret_previous: StandardSecret | None = None
-    receipt_smtp_url: Annotated[SecretStr, AfterValidator(_smtp_url)] | None = None
+    receipt_smtp_url: SmtpUrl | None = None
     receipt_from: Annotated[str, Field(pattern=r"^[^\r\n]+@[^\r\n]+$")] | None = None
     receipt_message_url: Url | None = None
     receipt_message_token: SecretStr | None = None
@@ -245,13 +192,13 @@ class Settings(BaseSettings):
     lemonsqueezy_api_key: SecretStr | None = None
     lemonsqueezy_store_id: Count | None = None
     lemonsqueezy_variant_id: Count | None = None
-    lemonsqueezy_currency: Annotated[str, Upper, AfterValidator(_currency)] = "USD"
+    lemonsqueezy_currency: Currency = "USD"
     lemonsqueezy_test_mode: bool = False
     lemonsqueezy_webhook_secret: SecretStr | None = None
     lemonsqueezy_webhook_secret_previous: SecretStr | None = None
 
     mercadopago_api_url: Url = "https://api.mercadopago.com"
-    mercadopago_currency: Annotated[str, Upper, AfterValidator(_currency)] = "ARS"
+    mercadopago_currency: Currency = "ARS"
     mercadopago_tenants_file: FilePath | None = None
     mercadopago_timestamp_tolerance_seconds: Count | None = None
     mercadopago_timeout_seconds: Seconds = 10
@@ -268,7 +215,7 @@ class Settings(BaseSettings):
     payments_workers: Annotated[int, Field(gt=0, le=1000)] = 20
     payments_queue_capacity: Annotated[int, Field(ge=0)] = 1000
 
-    paystream_encryption_keys: Annotated[SecretStr, AfterValidator(_long_keys)] | None = None
+    paystream_encryption_keys: LongKeys | None = None
     paystream_public_url: Url | None = None
     paystream_api_token: SecretStr | None = None
     paystream_api_wait_seconds: Seconds = 25
@@ -283,7 +230,7 @@ class Settings(BaseSettings):
     paystream_cart_retention_seconds: Seconds = 30 * 86_400
     paystream_publish_timeout_seconds: Annotated[float, Field(ge=1, le=20)] = 5
     paystream_startup_wait_seconds: Seconds = 30
-    paystream_console_users: Annotated[SecretStr, AfterValidator(_console_users)] | None = None
+    paystream_console_users: ConsoleUsers | None = None
     paystream_extra_flows: str = ""
     paystream_trace_share: Annotated[float, Field(gt=0, le=1)] = 1
     otel_exporter_otlp_endpoint: Url | None = None
@@ -304,11 +251,28 @@ class Settings(BaseSettings):
         return (init_settings,)
 
     @model_validator(mode="after")
-    def _check_kafka_security(self) -> Self:
-        if self.kafka_security_protocol.startswith("SASL"):
+    def _check_kafka_login(self) -> Self:
+        uses_sasl = self.kafka_security_protocol.startswith("SASL")
+        if self.kafka_sasl_mechanism == "OAUTHBEARER":
+            if not uses_sasl:
+                raise SetupError(
+                    "KAFKA_SASL_MECHANISM=OAUTHBEARER needs KAFKA_SECURITY_PROTOCOL=SASL_SSL"
+                )
+            self.require(
+                "KAFKA_SASL_OAUTHBEARER_TOKEN_ENDPOINT_URL",
+                "KAFKA_SASL_OAUTHBEARER_CLIENT_ID",
+                "KAFKA_SASL_OAUTHBEARER_CLIENT_SECRET",
+            )
+        elif self.has_any("KAFKA_SASL_OAUTHBEARER_"):
+            raise SetupError("KAFKA_SASL_OAUTHBEARER_* needs KAFKA_SASL_MECHANISM=OAUTHBEARER")
+        elif uses_sasl:
             self.require("KAFKA_SASL_USERNAME", "KAFKA_SASL_PASSWORD")
         elif self.kafka_sasl_username:
             raise SetupError("KAFKA_SASL_USERNAME needs KAFKA_SECURITY_PROTOCOL=SASL_SSL")
+        return self
+
+    @model_validator(mode="after")
+    def _check_kafka_tls(self) -> Self:
         if self.kafka_ssl_cert_file or self.kafka_ssl_key_file:
             self.require("KAFKA_SSL_CERT_FILE", "KAFKA_SSL_KEY_FILE")
         has_tls_files = self.kafka_ssl_ca_file or self.kafka_ssl_cert_file

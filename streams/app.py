@@ -1,24 +1,22 @@
 """The Faust application: its settings, its two tables and its agent."""
 
 import asyncio
-import ssl
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import faust
 from faust.app.base import BootStrategy
-from faust.auth import SASLCredentials, SSLCredentials
 
 from paystream.carts.join import CONSUMER, merge_order_rows
-from paystream.errors import SetupError
-from paystream.kafka.config import group_name, topic_name
+from paystream.kafka.config import SILENCE_MS, group_name, topic_name
 from paystream.kafka.publisher import Publisher
 from paystream.kafka.record import Record
 from paystream.settings import Settings
 from schemas.topics import FLUID_ORDERS, JOIN_SOURCES, JOIN_TABLES, Topic
 from streams.agent import Batch, Joiner
 from streams.consumer import BatchConsumer
+from streams.credentials import credentials
 from streams.tables import ROCKSDB_OPTIONS, BatchTable
 
 
@@ -34,9 +32,13 @@ def faust_options(settings: Settings, state_dir: Path) -> dict[str, Any]:
     session = settings.kafka_session_timeout_seconds
     return {
         "broker": [f"kafka://{b}" for b in settings.text("KAFKA_BOOTSTRAP_SERVERS").split(",")],
-        "broker_credentials": _credentials(settings),
+        "broker_credentials": credentials(settings),
         "broker_session_timeout": session,
         "broker_heartbeat_interval": min(session / 3, 1.0),
+        # How long a silent connection is kept. Faust allows no less than the session.
+        "broker_request_timeout": max(session, SILENCE_MS / 1000),
+        # Sooner, or after one silent connection it would wait for each idle one in turn.
+        "consumer_connections_max_idle_ms": SILENCE_MS // 2,
         "consumer_max_fetch_size": 128 << 10,
         "datadir": state_dir,
         "store": "rocksdb://",
@@ -97,31 +99,3 @@ def create_app(
     consumer.forget = joiner.forget
     consumer.after_checkpoint = joiner.expire
     return app, consumer
-
-
-def _credentials(settings: Settings) -> SASLCredentials | SSLCredentials | None:
-    protocol = settings.kafka_security_protocol
-    context = _tls_context(settings) if protocol.endswith("SSL") else None
-    if protocol.startswith("SASL"):
-        return SASLCredentials(
-            username=settings.text("KAFKA_SASL_USERNAME"),
-            password=settings.text("KAFKA_SASL_PASSWORD"),
-            mechanism=settings.kafka_sasl_mechanism,
-            ssl_context=context,
-        )
-    return SSLCredentials(context) if context else None
-
-
-def _tls_context(settings: Settings) -> ssl.SSLContext:
-    try:
-        context = ssl.create_default_context(cafile=settings.kafka_ssl_ca_file)
-        if settings.kafka_ssl_cert_file:
-            password = settings.kafka_ssl_key_password
-            context.load_cert_chain(
-                settings.kafka_ssl_cert_file,
-                settings.kafka_ssl_key_file,
-                password.get_secret_value() if password else "",
-            )
-    except ssl.SSLError as error:
-        raise SetupError(f"wrong KAFKA_SSL_* setting: {error.reason}") from None
-    return context

@@ -9,7 +9,7 @@ from confluent_kafka import KafkaError, KafkaException, Message, Producer
 
 from paystream.errors import UnavailableError
 from paystream.kafka.clients import new_client
-from paystream.kafka.config import client_config, topic_name
+from paystream.kafka.config import SILENCE_MS, client_config, topic_name
 from paystream.settings import Settings
 from paystream.tracing import HEADER
 from schemas.codec import Codec
@@ -126,6 +126,7 @@ class Publisher:
             "linger.ms": 0.5,
             "message.timeout.ms": timeout_ms,
             "request.timeout.ms": timeout_ms,
+            "socket.timeout.ms": max(timeout_ms, SILENCE_MS),
             "message.max.bytes": MAX_DEAD_LETTER_BYTES,
             "queue.buffering.max.kbytes": 128 << 10,
             "queue.buffering.max.messages": 0,
