@@ -12,22 +12,40 @@ import typer
 from ops.chaos.billing import Billing
 from ops.chaos.carts import Carts
 from ops.chaos.checkouts import Checkouts
+from ops.chaos.faults import named
 from ops.chaos.judges.limits import DAMAGE, GAVE_UP, LIMITS
 from ops.chaos.orders import Orders
+from ops.chaos.platform_faults import CUTS, PROMOTIONS, UPGRADE
 from ops.chaos.run import Plan, Workload, run
+from ops.chaos.servers import behind_proxies, with_a_standby
 from ops.chaos.vending import Vending
 from ops.chaos.wallets import Wallets
 from ops.cli.serve import interrupt_on_sigterm
 from ops.terminal import heading, notes, print_table
 from paystream.logs import configure_logs
 
-_FULL = ("listing-on", "listing-off", "starting", "broken-key-check", "broken-delivery-wait")
+_FULL = (
+    "listing-on",
+    "listing-off",
+    "starting",
+    "network",
+    "failover",
+    "upgrade",
+    "broken-key-check",
+    "broken-delivery-wait",
+)
 _MUST_REPORT = {"key-check": "repeated", "delivery-wait": "lost"}
+_SHOWN = 20
 _TOTALS = ("carts", "faults", *DAMAGE, "unknown")
 
 
 def _workloads(carts: int, seed: int) -> list[Workload]:
     return [Carts(carts, seed), Billing(carts // 5, seed), Wallets(carts // 10, seed)]
+
+
+def _every_flow(carts: int, seed: int) -> list[Workload]:
+    others = Orders(carts // 10, seed), Vending(carts * 6 // 100, seed)
+    return [*_workloads(carts, seed), *others, Checkouts(carts * 3 // 100, seed)]
 
 
 def _plan(name: str, seed: int) -> Plan:
@@ -44,18 +62,27 @@ def _plan(name: str, seed: int) -> Plan:
         "starting": lambda: Plan(
             name, seed + 2, 180, [Vending(1000, seed), Checkouts(500, seed)], is_full=True
         ),
-        "short": lambda: Plan(
+        "short": lambda: Plan(name, seed, 60, _every_flow(1000, seed)),
+        "network": lambda: Plan(
+            name, seed, 170, _every_flow(2000, seed), script=CUTS, servers=behind_proxies
+        ),
+        "failover": lambda: Plan(
+            name, seed, 130, _every_flow(2000, seed), script=PROMOTIONS, servers=with_a_standby
+        ),
+        "upgrade": lambda: Plan(
             name,
             seed,
-            60,
-            [*_workloads(1000, seed), Orders(100, seed), Vending(60, seed), Checkouts(30, seed)],
+            150,
+            _every_flow(2000, seed),
+            script=[*named("providers slow"), UPGRADE, *named("providers slow") * 3],
+            starts_as_released=True,
         ),
         "broken-key-check": lambda: Plan(
             name,
             seed,
             10,
             [Carts(300, seed)],
-            only=["providers slow"],
+            script=named("providers slow"),
             sabotage=("sinks", "key-check"),
         ),
         "broken-delivery-wait": lambda: Plan(
@@ -63,7 +90,7 @@ def _plan(name: str, seed: int) -> Plan:
             seed,
             15,
             [Carts(300, seed)],
-            only=["kill all brokers"],
+            script=named("kill all brokers"),
             sabotage=("ingress", "delivery-wait"),
         ),
     }
@@ -78,6 +105,15 @@ def _write_report(
     totals = {key: sum(result[key] for result in honest) for key in (*_TOTALS, *LIMITS, *GAVE_UP)}
     output.parent.mkdir(parents=True, exist_ok=True)
     output.write_text(json.dumps(totals | {"runs": honest, "sabotaged": sabotaged}, indent=2))
+
+
+def _print_damage(result: dict[str, Any]) -> None:
+    for it in result["damage"]:
+        notes.print(f"  {it['flow']}: {it['count']} {it['kind']}", style="bold")
+        for culprit in it["culprits"][:_SHOWN]:
+            notes.print(f"    {culprit}", markup=False)
+        if (more := len(it["culprits"]) - _SHOWN) > 0:
+            notes.print(f"    and {more} more")
 
 
 def main(
@@ -101,8 +137,8 @@ def main(
         if result["passed"]:
             shutil.rmtree(folder)
         else:
-            damage = ", ".join(f"{result[key]} {key}" for key in DAMAGE)
-            notes.print(f"Failed: {damage}. See {output} and {folder}")
+            notes.print(f"Failed. See {output} and {folder}")
+            _print_damage(result)
 
     heading("Each flow must complete its floor, and leave no more than its ceiling to a person")
     print_table(

@@ -6,9 +6,10 @@ from decimal import Decimal
 
 from ops.chaos.aftermath import Aftermath
 from ops.chaos.judges.billing import Evidence, User, judge
+from ops.chaos.judges.limits import Verdict
 from ops.chaos.sender import Sender, spread
 from ops.local.deployment import Deployment
-from ops.local.roles import COMMAND, child_environment
+from ops.local.roles import child_environment
 from ops.sandbox.cardcom import Cardcom
 from ops.sandbox.funder import Funder, row
 
@@ -43,7 +44,7 @@ class Billing:
     def act_as_operator(self, running: Deployment) -> None:
         """Unknown charges are left as they are, to be counted."""
 
-    def judge(self, running: Deployment, sender: Sender, after: Aftermath) -> dict[str, int]:
+    def judge(self, running: Deployment, sender: Sender, after: Aftermath) -> Verdict:
         tokens = set(self.tokens.values())
         evidence = Evidence(
             users={
@@ -69,7 +70,7 @@ async def _bill(running: Deployment, kill_after: float | None) -> None:
     """As an operator would: again, until a run has planned the whole list."""
     while True:
         process = await asyncio.create_subprocess_exec(
-            *(*COMMAND, "billing", "run", "--period", _PERIOD, "--no-wait"),
+            *(*running.program, "billing", "run", "--period", _PERIOD, "--no-wait"),
             env=child_environment(running.settings),
             cwd=running.folder,
             stdout=asyncio.subprocess.DEVNULL,

@@ -9,6 +9,7 @@ from decimal import Decimal
 
 from ops.chaos.aftermath import Aftermath, events_on
 from ops.chaos.judges.carts import Evidence, Script, judge
+from ops.chaos.judges.limits import Verdict
 from ops.chaos.sender import Sender, spread
 from ops.local.deployment import Deployment
 from ops.sandbox.bydesign import ByDesign
@@ -50,7 +51,7 @@ class Carts:
     def act_as_operator(self, running: Deployment) -> None:
         """Unknown Saves are left as they are, to be counted."""
 
-    def judge(self, running: Deployment, sender: Sender, after: Aftermath) -> dict[str, int]:
+    def judge(self, running: Deployment, sender: Sender, after: Aftermath) -> Verdict:
         bydesign = running.sandbox[ByDesign]
         inbound = (MOOLA_P2M, MOOLA_CARD_DETAILS, FLUID_EXTERNAL_ID)
         chores, announcements = after.chores_of(self.entities), after.announced("carts", "cart-")

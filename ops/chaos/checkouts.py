@@ -11,6 +11,7 @@ from ops.chaos.aftermath import Aftermath
 from ops.chaos.carts import FIRST_CHECKOUT_ORDER
 from ops.chaos.history import BREAKER_SECONDS, Ask
 from ops.chaos.judges.checkouts import Buyer, Evidence, Terms, judge
+from ops.chaos.judges.limits import Verdict
 from ops.chaos.sender import Sender, spread
 from ops.local.deployment import Deployment, eventually
 from ops.sandbox.bydesign import ByDesign
@@ -80,7 +81,7 @@ class Checkouts:
         eventually(lambda: not any(it["due_at"] for it in open_calls()), 120, "Fluid's orders")
         running.send(*(it for token in self._paid for it in fluid.sync(token)))
 
-    def judge(self, running: Deployment, sender: Sender, after: Aftermath) -> dict[str, int]:
+    def judge(self, running: Deployment, sender: Sender, after: Aftermath) -> Verdict:
         fluid, moola = running.sandbox[Fluid], running.sandbox[Moola]
         bydesign = running.sandbox[ByDesign]
         holders = {it["uuid"]: it["email"] for it in moola.customers}

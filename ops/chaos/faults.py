@@ -14,9 +14,10 @@ from typing import Any
 from confluent_kafka import KafkaError, Message, Producer
 
 from ops.chaos.history import LEASE_SECONDS, History
+from ops.chaos.servers import Servers
 from ops.local.deployment import Deployment
 from ops.local.process import Child
-from ops.local.roles import COMMAND, child_environment
+from ops.local.roles import COMMAND, RoleProcess, child_environment
 from ops.sandbox.server import Fault, Provider
 from paystream.kafka.config import client_config, topic_name
 from paystream.kafka.publisher import written_at
@@ -32,11 +33,10 @@ Steps = Iterator[float]
 @dataclass
 class World:
     running: Deployment
-    brokers: list[Child]
-    postgres: Child
+    servers: Servers
     chance: random.Random
     outage_seconds: float
-    start_role: Callable[[str, str], Child]
+    start_role: Callable[[str, str], RoleProcess]
     held: set[Child] = field(default_factory=set)
     """Down or frozen on purpose, so the supervisor leaves them alone."""
     poisoned: set[str] = field(default_factory=set)
@@ -64,6 +64,8 @@ class Strike:
     """In a full run."""
     cuts_off: int = 0
     """How many sinks lose their open calls to it."""
+    is_lasting: bool = False
+    """Its first step goes on stranding calls: PostgreSQL takes a claim, and no answer comes."""
 
 
 def _kill(role: str, world: World, *, wipe: bool = False) -> Steps:
@@ -97,7 +99,7 @@ def _join_and_leave(role: str, world: World) -> Steps:
 
 
 def _kill_brokers(count: int, world: World) -> Steps:
-    victims = world.chance.sample(world.brokers, count)
+    victims = world.chance.sample(world.servers.brokers, count)
     with world.holding(*victims):
         for victim in victims:
             victim.kill()
@@ -108,10 +110,11 @@ def _kill_brokers(count: int, world: World) -> Steps:
 
 
 def _restart_postgres(world: World) -> Steps:
-    with world.holding(world.postgres):
-        world.postgres.kill()
+    [postgres] = world.servers.databases
+    with world.holding(postgres):
+        postgres.kill()
         yield world.chance.uniform(0, 3)
-        world.postgres.start()
+        postgres.start()
     yield 5
 
 
@@ -210,3 +213,8 @@ STRIKES = (
         if consumer not in ("streams", "dead-letters")
     ),
 )
+
+
+def named(*names: str) -> list[Strike]:
+    by_name = {strike.name: strike for strike in STRIKES}
+    return [by_name[name] for name in names]

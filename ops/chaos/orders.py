@@ -9,6 +9,7 @@ from typing import Any
 
 from ops.chaos.aftermath import Aftermath
 from ops.chaos.history import Ask
+from ops.chaos.judges.limits import Verdict
 from ops.chaos.judges.orders import HELD, UNPAID, Buyer, Evidence, Sale, judge
 from ops.chaos.sender import Sender, spread
 from ops.local.deployment import Deployment, eventually
@@ -51,7 +52,8 @@ class Orders:
         ]
         self._references: dict[str, str] = {}
         self._couriers: dict[str, str] = {}
-        self._refunds_asked: set[str] = set()
+        self._refunds_asked: dict[str, str] = {}
+        """With the last answer."""
         self._gave_up: dict[Buyer, tuple[list[Ask], set[str]]] = {}
         """With the ids of their attempts."""
         self._settled_by_hand = 0
@@ -87,7 +89,6 @@ class Orders:
             await self._pay(sandbox, sender, buyer, reference)
         if story in ("refund", "dispute") and await self._gets_paid(sender, order_id):
             if story == "refund":
-                self._refunds_asked.add(order_id)
                 await self._ask_for_a_refund(sender, order_id)
                 self._couriers[order_id] = "refunded"
             elif name not in ("mpesa", "cod"):
@@ -135,6 +136,7 @@ class Orders:
         """A sweep can find M-Pesa's money first. No reversal is made until the callback is read."""
         while True:
             answer = await sender.post(f"/v1/orders/{order_id}/refunds")
+            self._refunds_asked[order_id] = f"the API said {answer}"
             is_early = "needs the receipt" in str(answer.get("error"))
             if not is_early or time.monotonic() > sender.faults_ended_at + 120:
                 return
@@ -174,9 +176,9 @@ class Orders:
             return not left
 
         with suppress(TimeoutError):  # the judge names what is left
-            eventually(sweeps_are_done, 60, every=2)
+            eventually(sweeps_are_done, 180, every=2)
 
-    def judge(self, running: Deployment, sender: Sender, after: Aftermath) -> dict[str, int]:
+    def judge(self, running: Deployment, sender: Sender, after: Aftermath) -> Verdict:
         refunded = self._refunds_at_gateways(running.sandbox)
         evidence = Evidence(
             sales=[self._sale(running, it, it.order_id in refunded) for it in self._buyers],
@@ -188,10 +190,11 @@ class Orders:
                 after.note_turned_away(it.order_id, it.would_pay, asks, named_by=attempts)
                 for it, (asks, attempts) in self._gave_up.items()
             ],
-            overpaid_refunds=sum(
-                it["refunded_amount"] > it["total"]
-                for it in running.sandbox[LemonSqueezy].orders.values()
-            ),
+            overpaid_refunds=[
+                f"Lemon Squeezy's order {key}"
+                for key, it in running.sandbox[LemonSqueezy].orders.items()
+                if it["refunded_amount"] > it["total"]
+            ],
             settled_by_hand=self._settled_by_hand,
             chores=after.chores_of(self.entities),
             unknowns_explained=after.history.unknowns_explained(
@@ -220,6 +223,7 @@ class Orders:
             completions=sum(it["outcome"] == "completed" for it in order["log"]),
             refund_asked=buyer.order_id in self._refunds_asked,
             refund_made=is_refunded,
+            refund_answer=self._refunds_asked.get(buyer.order_id, ""),
         )
 
     def _agrees(self, running: Deployment, buyer: Buyer) -> bool:

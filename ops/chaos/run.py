@@ -5,8 +5,8 @@ import random
 import sys
 import time
 from collections import Counter
-from collections.abc import Callable, Collection, Sequence
-from contextlib import ExitStack
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, ExitStack
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Protocol
@@ -17,13 +17,13 @@ from ops.chaos.aftermath import CHORES, Aftermath, announcements_of, events_on
 from ops.chaos.faults import POISON, STRIKES, Steps, Strike, World
 from ops.chaos.history import LEASE_SECONDS, Span
 from ops.chaos.judges.evidence import Chore, TurnedAway
-from ops.chaos.judges.limits import DAMAGE, totals_of
+from ops.chaos.judges.limits import DAMAGE, Verdict, judge_the_rest, totals_of
 from ops.chaos.sender import Sender
+from ops.chaos.servers import Servers, plain
 from ops.chaos.stalls import record_stalls, stalled_seconds
-from ops.local.deployment import ROLES, Deployment, deployment
-from ops.local.infra import running_infra
-from ops.local.process import Child
-from ops.local.roles import COMMAND
+from ops.local.deployment import ROLES, Deployment, unmigrated
+from ops.local.release import unpack_release
+from ops.local.roles import RoleProcess
 from ops.sandbox.bydesign import ByDesign
 from ops.terminal import notes
 from paystream.errors import UnavailableError
@@ -84,7 +84,7 @@ class Workload(Protocol):
     def act_as_operator(self, running: Deployment) -> None:
         """Runs once, when all has come to rest."""
 
-    def judge(self, running: Deployment, sender: Sender, after: Aftermath) -> dict[str, int]:
+    def judge(self, running: Deployment, sender: Sender, after: Aftermath) -> Verdict:
         """Counts. Those named in `DAMAGE` must be zero."""
 
 
@@ -96,7 +96,10 @@ class Plan:
     workloads: Sequence[Workload]
     is_full: bool = False
     """Each fault strikes several times, and the providers stay down for a minute."""
-    only: Collection[str] | None = None
+    script: Sequence[Strike] = ()
+    """These faults in this order, instead of all the usual ones shuffled."""
+    servers: Callable[[Path], AbstractContextManager[Servers]] = plain
+    starts_as_released: bool = False
     listing: bool = True
     sabotage: tuple[str, str] | None = None
     """A role, and the safeguard to break in it."""
@@ -104,23 +107,26 @@ class Plan:
     @property
     def deadline_seconds(self) -> float:
         """A slow machine takes several times as long as planned to send a full run's traffic."""
-        return self.seconds + (1800 if self.is_full else 600)
+        return self.seconds + (1800 if self.is_full else 900)
 
 
 def run(plan: Plan, folder: Path) -> dict[str, Any]:
     notes.print(f"\n{plan.name} (seed {plan.seed}; logs in {folder})", style="bold")
     with ExitStack() as stack:
-        infra = stack.enter_context(running_infra(folder, {}, brokers=3))
-        given = infra.settings | _SETTINGS | {"KAFKA_REPLICATION_FACTOR": "3"}
+        release = plan.starts_as_released and unpack_release(folder / "release")
+        servers = stack.enter_context(plan.servers(folder))
+        given = {**servers.settings, **_SETTINGS}
         if not plan.is_full:
             given["VENDING_QR_SECONDS"] = "45"  # rest comes only when the last code has expired
-        running = stack.enter_context(deployment(given, folder / "roles"))
+        running = stack.enter_context(unmigrated(given, folder / "roles"))
+        running.program = release or running.program
+        running.migrate()
         running.sandbox[ByDesign].lists_payments = plan.listing
 
-        def start_role(role: str, name: str) -> Child:
+        def start_role(role: str, name: str) -> RoleProcess:
             broken = plan.sabotage and plan.sabotage[0] == role and plan.sabotage[1]
             saboteur = (sys.executable, "-P", "-m", "ops.chaos.sabotage", str(broken))
-            return running.add(role, name, saboteur if broken else COMMAND)
+            return running.add(role, name, saboteur if broken else (), **servers.detour)
 
         for role in ROLES:
             for number in (1, 2):
@@ -128,9 +134,8 @@ def run(plan: Plan, folder: Path) -> dict[str, Any]:
         for process in running.roles.values():
             process.wait_ready()
 
-        *brokers, postgres = infra.children
         outage = 60 if plan.is_full else 10
-        world = World(running, brokers, postgres, random.Random(plan.seed), outage, start_role)
+        world = World(running, servers, random.Random(plan.seed), outage, start_role)
         return _Run(plan, world).play()
 
 
@@ -182,14 +187,20 @@ class _Run:
         owned = tuple(prefix for workload in plan.workloads for prefix in workload.entities)
         strays = {f"{it.kind} {it.id}" for it in chores if not it.entity.startswith(owned)}
         strays |= {f"letter: {it.id}: {it.reason}" for it in letters if it.payload != POISON}
-        totals = totals_of(flows.values(), len(strays))
-        totals["lost"] += len(self._poison_without_a_letter(letters))
+        completed = totals_of(flows.values())["completed"]
+        rest = judge_the_rest(strays, self._poison_without_a_letter(letters), completed)
+        verdicts = flows | {"no flow": rest}
         return {
             "name": plan.name,
             "seed": plan.seed,
-            "carts": flows.get("carts", {}).get("carts", 0),
+            "carts": flows["carts"]["carts"] if "carts" in flows else 0,
             "faults": self.struck.total(),
-            **totals,
+            **totals_of(verdicts.values()),
+            "damage": [
+                {"flow": flow, "kind": kind, "count": verdict[kind], "culprits": culprits}
+                for flow, verdict in verdicts.items()
+                for kind, culprits in verdict.culprits.items()
+            ],
             "settled_by_lookup": self._sql(
                 "SELECT count(*) FROM journal WHERE event = 'lookup done'"
             ),
@@ -228,13 +239,9 @@ class _Run:
 
     def _schedule(self) -> list[tuple[float, Strike]]:
         plan, chance = self.plan, self.world.chance
-        strikes = [
-            strike
-            for strike in STRIKES
-            if plan.only is None or strike.name in plan.only
-            for _ in range(strike.times if plan.is_full else 1)
-        ]
-        chance.shuffle(strikes)
+        if not (strikes := list(plan.script)):
+            strikes = [it for it in STRIKES for _ in range(it.times if plan.is_full else 1)]
+            chance.shuffle(strikes)
         span = plan.seconds * 0.85
         return [(2 + span * number / len(strikes), s) for number, s in enumerate(strikes)]
 
@@ -272,6 +279,8 @@ class _Run:
         open_calls = None if before is None or after is None else before | after
         if wait is not None:
             yield wait
+            if strike.is_lasting and open_calls is not None:
+                open_calls |= self._open_calls() or Counter()
             yield from steps
         self.world.history.spans.append(
             Span(strike.name, strike.target, began, time.monotonic(), strike.cuts_off, open_calls)
@@ -285,11 +294,11 @@ class _Run:
 
     def _supervise_until(self, is_done: Callable[[], bool]) -> None:
         """Meanwhile restart what exits by itself, as a production supervisor would."""
-        world = self.world
+        world, servers = self.world, self.world.servers
         while not is_done():
             if time.monotonic() - self.began > self.plan.deadline_seconds:
                 raise TimeoutError("\n".join(["no rest. Still waiting for:", *self.waits_for]))
-            for child in (*self.running.roles.values(), *world.brokers, world.postgres):
+            for child in (*self.running.roles.values(), *servers.brokers, *servers.databases):
                 if not child.is_running and child not in world.held:
                     self._say(f"{child.name} exited by itself with {child.exit_code}:")
                     notes.print(child.last_lines())

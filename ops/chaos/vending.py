@@ -8,6 +8,7 @@ from functools import partial
 
 from ops.chaos.aftermath import Aftermath
 from ops.chaos.history import Ask
+from ops.chaos.judges.limits import Verdict
 from ops.chaos.judges.vending import JAMS, WALKS_AWAY, Evidence, Order, Sale, Terms, judge
 from ops.chaos.sender import Sender, spread
 from ops.local.deployment import Deployment
@@ -84,7 +85,7 @@ class Vending:
     def act_as_operator(self, running: Deployment) -> None:
         pass
 
-    def judge(self, running: Deployment, sender: Sender, after: Aftermath) -> dict[str, int]:
+    def judge(self, running: Deployment, sender: Sender, after: Aftermath) -> Verdict:
         evidence = Evidence(
             stories=self._stories,
             sales=self._sales,

@@ -6,6 +6,7 @@ import random
 from decimal import Decimal
 
 from ops.chaos.aftermath import Aftermath
+from ops.chaos.judges.limits import Verdict
 from ops.chaos.judges.wallets import Evidence, Movement, Request, judge
 from ops.chaos.sender import Sender, spread
 from ops.local.deployment import Deployment
@@ -84,7 +85,7 @@ class Wallets:
                 running.act(f"{path}/notices", status=status, by="chaos", reason="as recorded")
                 self._settled_by_hand += 1
 
-    def judge(self, running: Deployment, sender: Sender, after: Aftermath) -> dict[str, int]:
+    def judge(self, running: Deployment, sender: Sender, after: Aftermath) -> Verdict:
         wallets = {
             owner: running.api("GET", f"/v1/wallets/{it}").json()
             for owner, it in self._wallets.items()

@@ -3,7 +3,7 @@
 import json
 import subprocess
 import time
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, TypeVar
@@ -34,17 +34,21 @@ class Deployment:
         self.sandbox = sandbox
         self.folder = folder
         self.roles: dict[str, RoleProcess] = {}
+        self.program: Sequence[str] = COMMAND
+        """The release that new roles and commands run."""
         self.http = httpx.Client(timeout=30, trust_env=False)
 
     def add(
-        self, role: str, name: str | None = None, command: Iterable[str] = COMMAND, **settings: str
+        self, role: str, name: str | None = None, command: Iterable[str] = (), **settings: str
     ) -> RoleProcess:
         name = name or role
         state = {"PAYSTREAM_STATE_DIR": str(self.folder / f"{name}-state")}
         is_public = role == "ingress" and name in ("ingress", "ingress-1")
         port = httpx.URL(self.settings["PAYSTREAM_PUBLIC_URL"]).port if is_public else None
+        if name in self.roles:  # its callers keep the address
+            port = self.roles[name].port
         values = self.settings | state | settings
-        process = RoleProcess(role, values, self.folder, name, command, port)
+        process = RoleProcess(role, values, self.folder, name, command or self.program, port)
         self.roles[name] = process
         process.start()
         return process
@@ -135,7 +139,14 @@ class Deployment:
         ingress = self.roles.get("ingress")
         address = {"PAYSTREAM_URL": ingress.url} if ingress else {}
         environment = child_environment(self.settings | address)
-        return run_command(list(map(str, arguments)), environment, self.folder)
+        words = list(map(str, arguments))
+        if self.program == COMMAND:
+            return run_command(words, environment, self.folder)
+        return run_command(words, environment, self.folder, self.program)
+
+    def migrate(self) -> None:
+        if (result := self.command("migrate")).returncode:
+            raise RuntimeError(f"paystream migrate failed: {result.stderr}")
 
     def ask(self, *arguments: object) -> Any:
         """Run a `paystream` command with `--json`."""
@@ -146,20 +157,29 @@ class Deployment:
 
 
 def run_command(
-    arguments: list[str], env: dict[str, str], cwd: Path
+    arguments: list[str], env: dict[str, str], cwd: Path, program: Sequence[str] = COMMAND
 ) -> subprocess.CompletedProcess[str]:
-    command = [*COMMAND, *arguments]
+    command = [*program, *arguments]
     return subprocess.run(command, env=env, cwd=cwd, capture_output=True, text=True, check=False)
 
 
 @contextmanager
 def deployment(given: Mapping[str, str], folder: Path) -> Iterator[Deployment]:
     """Migrated, with a sandbox and secrets, and no role started yet."""
+    with unmigrated(given, folder) as running:
+        migrate(load_settings(running.settings))
+        yield running
+
+
+@contextmanager
+def unmigrated(
+    given: Mapping[str, str], folder: Path, sandbox_folder: Path | None = None
+) -> Iterator[Deployment]:
+    """With `sandbox_folder`, the stand-ins keep what they hold there."""
     folder.mkdir(parents=True, exist_ok=True)
-    with running_sandbox(given) as sandbox:
+    with running_sandbox(given, sandbox_folder) as sandbox:
         public = {"PAYSTREAM_PUBLIC_URL": f"http://{LOOPBACK}:{free_port()}"}
         settings = {**sandbox.settings, **public, **given, **made_up_secrets(folder, given)}
-        migrate(load_settings(settings))
         running = Deployment(settings, sandbox, folder)
         try:
             yield running

@@ -13,7 +13,7 @@ from confluent_kafka.admin import AdminClient
 from sqlalchemy import NullPool, create_engine
 
 from ops.local import kafka_jars
-from ops.local.kafka import InMemoryKafka, KafkaCluster
+from ops.local.kafka import Extra, InMemoryKafka, KafkaCluster
 from ops.local.postgres import Postgres, program
 from ops.local.process import Child
 from ops.terminal import notes
@@ -39,7 +39,12 @@ class Infra:
 
 @contextmanager
 def running_infra(
-    folder: Path, given: Mapping[str, str], brokers: int = 1, *, long_lived: bool = False
+    folder: Path,
+    given: Mapping[str, str],
+    brokers: int = 1,
+    *,
+    long_lived: bool = False,
+    extra: Extra = lambda _: {},
 ) -> Iterator[Infra]:
     infra = Infra()
     with ExitStack() as stack:
@@ -47,7 +52,7 @@ def running_infra(
         if "DATABASE_URL" not in given:
             program("postgres")  # a lean install fails here, before Kafka is fetched
         if "KAFKA_BOOTSTRAP_SERVERS" not in given:
-            infra.kafka = _start_kafka(folder, given, brokers, long_lived, stack)
+            infra.kafka = _start_kafka(folder, given, brokers, long_lived, stack, extra)
             infra.settings["KAFKA_BOOTSTRAP_SERVERS"] = infra.kafka.bootstrap_servers
         if "DATABASE_URL" not in given:
             notes.print("Starting PostgreSQL")
@@ -95,7 +100,12 @@ def _delete_topics(values: Mapping[str, str]) -> None:
 
 
 def _start_kafka(
-    folder: Path, given: Mapping[str, str], brokers: int, long_lived: bool, stack: ExitStack
+    folder: Path,
+    given: Mapping[str, str],
+    brokers: int,
+    long_lived: bool,
+    stack: ExitStack,
+    extra: Extra,
 ) -> KafkaCluster | InMemoryKafka:
     if missing := kafka_jars.missing_tool():
         if brokers > 1 or os.environ.get("CI") or (folder / "kafka").exists():
@@ -106,7 +116,7 @@ def _start_kafka(
             style="bold yellow",
         )
         return InMemoryKafka(given.get("KAFKA_TOPIC_PREFIX", ""))
-    cluster = KafkaCluster(folder / "kafka", brokers, long_lived=long_lived)
+    cluster = KafkaCluster(folder / "kafka", brokers, extra, long_lived)
     notes.print(f"Starting Apache Kafka {kafka_jars.VERSION}")
     stack.callback(cluster.stop)
     cluster.start()

@@ -29,6 +29,8 @@ _HUGE_PAGES = ("-XX:+UseTransparentHugePages",) if sys.platform == "linux" else 
 # Kafka's own heap size. Most of it is for young objects, or the broker pauses every few seconds.
 _LONG_LIFE = ("-Xms1g", "-Xmx1g", "-Xmn700m", *_HUGE_PAGES)
 
+Extra = Callable[[dict[str, object]], Mapping[str, object]]
+
 
 class KafkaCluster:
     """Each node is both broker and controller. `extra` adds properties to every node."""
@@ -37,7 +39,7 @@ class KafkaCluster:
         self,
         folder: Path,
         nodes: int = 1,
-        extra: Callable[[dict[str, object]], Mapping[str, object]] = lambda _: {},
+        extra: Extra = lambda _: {},
         long_lived: bool = False,
     ) -> None:
         folder.mkdir(parents=True, exist_ok=True)

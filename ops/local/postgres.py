@@ -27,21 +27,21 @@ _AS_NOBODY = (
 
 
 class Postgres:
-    def __init__(self, folder: Path) -> None:
+    def __init__(self, folder: Path, password: str | None = None) -> None:
         folder.mkdir(parents=True, exist_ok=True)
         self._folder = folder
         self._privileges = _AS_NOBODY if os.geteuid() == 0 else ()
         if self._privileges and not SETPRIV:
             raise SetupError("as root, PostgreSQL needs setpriv (util-linux); or set DATABASE_URL")
         self._child(0).end_leftover()
-        port = free_port(folder / "port")
-        self.server = self._child(port)
+        self.port = free_port(folder / "port")
+        self.server = self._child(self.port)
         self._password_file = folder / "password"
         if not self._password_file.exists():
             self._password_file.touch(0o600)
-            self._password_file.write_text(secrets.token_hex(16))
-        password = self._password_file.read_text()
-        self.url = f"postgresql://paystream:{password}@{LOOPBACK}:{port}/postgres"
+            self._password_file.write_text(password or secrets.token_hex(16))
+        self.password = self._password_file.read_text()
+        self.url = f"postgresql://paystream:{self.password}@{LOOPBACK}:{self.port}/postgres"
 
     def start(self) -> None:
         if not (self._folder / "data").exists():
@@ -53,6 +53,12 @@ class Postgres:
 
     def stop(self) -> None:
         self.server.stop()
+
+    def copy_from(self, port: int) -> None:
+        """Give up its data, to start as a standby of the server there, with the same password."""
+        shutil.rmtree(self._folder / "data", ignore_errors=True)
+        source = f"--host={LOOPBACK}", f"--port={port}"
+        self._make_data("pg_basebackup", *source, "--write-recovery-conf", "--checkpoint=fast")
 
     def _child(self, port: int) -> Child:
         options = {
@@ -72,21 +78,23 @@ class Postgres:
         )
 
     def _initialise(self) -> None:
+        options = "--auth=scram-sha-256", "--encoding=UTF8", "--locale=C"
+        self._make_data("initdb", f"--pwfile={self._password_file}", *options)
+
+    def _make_data(self, maker: str, *options: str) -> None:
         # Made aside and renamed, so that an interrupted start leaves no half-made database.
         unfinished = self._folder / "data-new"
         shutil.rmtree(unfinished, ignore_errors=True)
         result = subprocess.run(
             [
                 *([SETPRIV, *self._privileges] if SETPRIV else []),
-                program("initdb"),
+                program(maker),
                 f"--pgdata={unfinished}",
-                f"--pwfile={self._password_file}",
                 "--username=paystream",
-                "--auth=scram-sha-256",
-                "--encoding=UTF8",
-                "--locale=C",
+                *options,
             ],
             cwd=self._folder,
+            env=os.environ | {"PGPASSWORD": self.password},
             capture_output=True,
             text=True,
             check=False,

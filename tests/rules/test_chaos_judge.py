@@ -13,7 +13,7 @@ from ops.chaos.carts import Carts, Evidence, judge
 from ops.chaos.history import Ask, History, Span
 from ops.chaos.judges import billing, checkouts, orders, vending, wallets
 from ops.chaos.judges.evidence import Announcement, Chore, TurnedAway
-from ops.chaos.judges.limits import limits, totals_of
+from ops.chaos.judges.limits import Verdict, judge_the_rest, limits, totals_of
 from ops.chaos.run import DAMAGE
 from ops.chaos.stalls import STALL, record_stalls
 
@@ -22,7 +22,10 @@ PLENTY = 10**6
 
 
 def damage_in(verdict):
-    return {kind for kind in DAMAGE if verdict[kind]}
+    damage = {kind for kind in DAMAGE if verdict[kind]}
+    if isinstance(verdict, Verdict):
+        assert {kind for kind, names in verdict.culprits.items() if names} == damage
+    return damage
 
 
 def cases(table):
@@ -597,6 +600,16 @@ def test_one_flows_surplus_covers_no_others_shortfall():
 
 
 def test_dead_letters_of_sound_records_are_damage():
-    flow = limits(due=100, completed=100, chores=[], unknowns_explained=PLENTY)
-    assert damage_in(totals_of([flow], strays=2)) == set()
-    assert damage_in(totals_of([flow], strays=3)) == {"unexplained"}
+    assert damage_in(judge_the_rest(["a", "b"], [], completed=100)) == set()
+    assert damage_in(judge_the_rest(["a", "b", "c"], [], completed=100)) == {"unexplained"}
+    assert damage_in(judge_the_rest([], ["moola.p2m"], completed=100)) == {"lost"}
+
+
+def test_damage_names_its_payments():
+    cart, line_id, _ = LINES[0]
+    unsaved = judge(SCRIPTS, replace(PERFECT, saves=SAVES[1:]))
+    assert unsaved.culprits == {"lost": [f"{cart.token}: line {line_id} not saved"]}
+    refused = [replace(it, refund_asked=True, refund_answer="too soon") for it in SOLD[:3]]
+    assert orders.judge(replace(SHOPPED, sales=refused + SOLD[3:])).culprits == {
+        "unexplained": [f"o-{n} (paypal, pay): no refund was made; too soon" for n in range(3)]
+    }

@@ -6,7 +6,7 @@ from decimal import Decimal
 from typing import Any, NamedTuple
 
 from ops.chaos.judges.evidence import Announcement, Chore, repeats
-from ops.chaos.judges.limits import limits
+from ops.chaos.judges.limits import Verdict, limits
 
 REGISTERED, SUCCESS, FAILED = "token-registered", "billing/success", "billing/failed"
 
@@ -30,7 +30,7 @@ class Evidence:
     unknowns_explained: int = 0
 
 
-def judge(evidence: Evidence) -> dict[str, int]:
+def judge(evidence: Evidence) -> Verdict:
     users, notices = evidence.users, evidence.notices
     holders = {user.token: name for name, user in users.items()}
     charged = [holders[it["Token"]] for it in evidence.transactions]
@@ -45,32 +45,32 @@ def judge(evidence: Evidence) -> dict[str, int]:
     completed = paying & set(charged) & heard[SUCCESS] & set(announced)
     truths = {(name, "completed", int(users[name].amount * 100)) for name in charged}
     truths |= {(name, "failed", int(users[name].amount * 100)) for name in declined}
-    return {
-        "users": len(users),
-        "charges": len(charged),
-        "lost": len(paying - completed - with_a_person)
-        + len(declined - heard[FAILED] - with_a_person)
-        + len(users.keys() - heard[REGISTERED]),
-        "repeated": repeats(charged) + repeats(announced),
-        "unapproved": len(set(charged) - paying),
-        "wrong": sum(
-            (it["Kind"], it["Amount"]) != ("charge", users[name].amount)
-            for name, it in zip(charged, evidence.transactions, strict=True)
-        )
-        + len(heard[SUCCESS] - set(charged))
-        + len(heard[FAILED] - declined)
-        + sum(_is_anothers(it, users[it["userId"]]) for sent in notices.values() for it in sent)
-        + sum(
-            (it.reference, it.kind, it.amount_minor) not in truths for it in evidence.announcements
-        ),
-        "unknown": len(with_a_person),
-        **limits(
-            due=len(paying),
-            completed=len(completed),
-            chores=evidence.chores,
-            unknowns_explained=evidence.unknowns_explained,
-        ),
-    }
+    verdict = limits(
+        due=len(paying),
+        completed=len(completed),
+        unfinished=paying - completed,
+        chores=evidence.chores,
+        unknowns_explained=evidence.unknowns_explained,
+    )
+    verdict.update(users=len(users), charges=len(charged), unknown=len(with_a_person))
+    blame = verdict.blame
+    blame("lost", "not charged, told of or announced", paying - completed - with_a_person)
+    blame("lost", "FUNDER never heard of the decline", declined - heard[FAILED] - with_a_person)
+    blame("lost", "FUNDER never heard of the card", users.keys() - heard[REGISTERED])
+    blame("repeated", "charged again", repeats(charged))
+    blame("repeated", "announced again", repeats(announced))
+    blame("unapproved", "charged", set(charged) - paying)
+    charges = zip(charged, evidence.transactions, strict=True)
+    others = (u for u, it in charges if (it["Kind"], it["Amount"]) != ("charge", users[u].amount))
+    blame("wrong", "not their own charge", others)
+    blame("wrong", "FUNDER heard of a charge not made", heard[SUCCESS] - set(charged))
+    blame("wrong", "FUNDER heard of a decline not made", heard[FAILED] - declined)
+    sent = [it for bodies in notices.values() for it in bodies]
+    mixed_up = (it["userId"] for it in sent if _is_anothers(it, users[it["userId"]]))
+    blame("wrong", "FUNDER heard another's card or amount", mixed_up)
+    said = [(it.reference, it.kind, it.amount_minor) for it in evidence.announcements]
+    blame("wrong", "announced untruly", (it for it in said if it not in truths))
+    return verdict
 
 
 def _is_anothers(notice: dict[str, Any], user: User) -> bool:

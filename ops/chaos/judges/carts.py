@@ -7,7 +7,7 @@ from decimal import Decimal
 from typing import Any
 
 from ops.chaos.judges.evidence import Announcement, Chore, repeats
-from ops.chaos.judges.limits import limits
+from ops.chaos.judges.limits import Verdict, limits
 from ops.sandbox.webhooks import Webhook
 
 _PAID = 1
@@ -45,47 +45,37 @@ class Evidence:
     unknowns_explained: int = 0
 
 
-def judge(scripts: list[Script], evidence: Evidence) -> dict[str, int]:
+def judge(scripts: list[Script], evidence: Evidence) -> Verdict:
     received = Counter((save["OrderID"], save["ReferenceNumber"]) for save in evidence.saves)
     owed = {(cart.order, it): cart for cart in scripts for it in cart.owed}
     by_line = {line_id: cart for (_, line_id), cart in owed.items()}
     saves = [(it, owed.get((it["OrderID"], it["ReferenceNumber"]))) for it in evidence.saves]
     right = {it["ReferenceNumber"] for it, cart in saves if cart and is_right(it, cart)}
-    found = Counter(
-        carts=len(scripts),
-        webhooks=len(evidence.acknowledged),
-        lines=len(owed),
-        lost=sum(webhook.body not in evidence.bodies_in_kafka for webhook in evidence.acknowledged),
-        repeated=repeats(received.elements())
-        + repeats((it.kind, it.payment_id) for it in evidence.announcements),
-        unapproved=len(received.keys() - owed.keys())
-        + len(set(evidence.posted) - {order for order, _ in owed})
-        + len(set(evidence.announced) - by_line.keys()),
-        wrong=sum(not is_right(save, cart) for save, cart in saves if cart)
-        + sum(_is_false(it, by_line.get(it.payment_id)) for it in evidence.announcements),
-        unknown=len(evidence.unknown_keys),
-        held=0,
-    )
-    completed = 0
+    completed: set[str] = set()
+    held: set[str] = set()
+    lost: list[str] = []
     for cart in scripts:
         is_open = f"bydesign:post:{cart.order}" in evidence.unknown_keys
         for line_id in cart.owed:
             if f"bydesign:save:{cart.order}:{line_id}" in evidence.unknown_keys:
                 is_open = True
             elif (cart.order, line_id) in received:
-                found["lost"] += line_id not in evidence.announced
-                completed += line_id in right
+                if line_id not in evidence.announced:
+                    lost.append(f"{cart.token}: line {line_id} not announced")
+                completed |= {line_id} & right
             elif line_id in cart.late_lines and cart.token in evidence.held_for_review:
-                found["held"] += 1
+                held.add(line_id)
                 is_open = True
             else:
-                found["lost"] += 1
+                lost.append(f"{cart.token}: line {line_id} not saved")
                 is_open = True
-        found["lost"] += bool(cart.owed) and not is_open and cart.order not in evidence.posted
+        if cart.owed and not is_open and cart.order not in evidence.posted:
+            lost.append(f"{cart.token}: not posted")
     needless = set(evidence.held_for_review) - {cart.token for cart in scripts if cart.late_lines}
-    return dict(found) | limits(
-        due=len(owed) - found["held"],
-        completed=completed,
+    verdict = limits(
+        due=len(owed) - len(held),
+        completed=len(completed),
+        unfinished=(by_line[it].token for it in by_line.keys() - held - completed),
         chores=[
             *(Chore("unknown", key) for key in evidence.unknown_keys),
             *evidence.other_chores,
@@ -93,6 +83,23 @@ def judge(scripts: list[Script], evidence: Evidence) -> dict[str, int]:
         ],
         unknowns_explained=evidence.unknowns_explained,
     )
+    verdict.update(carts=len(scripts), webhooks=len(evidence.acknowledged), lines=len(owed))
+    verdict.update(unknown=len(evidence.unknown_keys), held=len(held))
+    verdict.count("lost", len(lost), lost)
+    blame, said = verdict.blame, evidence.announcements
+    senders = {it: cart.token for cart in scripts for stage in cart.stages for it in stage}
+    missing = (it for it in evidence.acknowledged if it.body not in evidence.bodies_in_kafka)
+    blame("lost", "an acknowledged webhook is not in Kafka", map(senders.get, missing))
+    blame("repeated", "this order's line was saved again", repeats(received.elements()))
+    blame("repeated", "announced again", repeats((it.kind, it.payment_id) for it in said))
+    blame("unapproved", "this order's line was saved", received.keys() - owed.keys())
+    blame("unapproved", "this order was posted", set(evidence.posted) - {it for it, _ in owed})
+    blame("unapproved", "this line was announced", set(evidence.announced) - by_line.keys())
+    spoiled = (cart.token for save, cart in saves if cart and not is_right(save, cart))
+    blame("wrong", "not its own Save", spoiled)
+    untrue = (it for it in said if _is_false(it, by_line.get(it.payment_id)))
+    blame("wrong", "announced untruly", untrue)
+    return verdict
 
 
 def is_right(save: dict[str, Any], cart: Script) -> bool:

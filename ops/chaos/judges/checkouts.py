@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from ops.chaos.judges.carts import Script, is_right
 from ops.chaos.judges.evidence import Announcement, Chore, TurnedAway, repeats
-from ops.chaos.judges.limits import count_turned_away, limits
+from ops.chaos.judges.limits import Verdict, count_turned_away, limits
 
 
 class Terms(NamedTuple):
@@ -45,7 +45,7 @@ class Evidence:
     unknowns_explained: int = 0
 
 
-def judge(evidence: Evidence) -> dict[str, int]:
+def judge(evidence: Evidence) -> Verdict:
     terms = {it.terms.token: it.terms for it in evidence.buyers}
     willing = {it.terms.token for it in evidence.buyers if it.would_pay}
     paid = willing & evidence.pages.keys()
@@ -54,38 +54,49 @@ def judge(evidence: Evidence) -> dict[str, int]:
     posted = {evidence.orders.get(order) for order in evidence.posted}
     completions = [it for it in evidence.announcements if it.kind == "completed"]
     announced = [it.reference for it in completions]
-    steps = (evidence.fluid_payments, ordered, saved, posted, announced, evidence.recorded)
-    completed = paid.intersection(*steps)
-    return {
-        "checkouts": len(evidence.pages),
-        "paid": len(paid),
-        "fluid_payments": len(evidence.fluid_payments),
-        "fluid_orders": len(ordered),
-        "lost": len(paid - completed - set(evidence.stuck).intersection(ordered)),
-        "repeated": sum(map(repeats, (*steps, *evidence.customers))),
-        "unapproved": len({token for step in steps for token in step} - paid),
-        "wrong": sum(page != terms[token] for token, page in evidence.pages.items())
-        + sum(
-            not _is_its_save(save, terms[token])
-            for token, save in zip(saved, evidence.saves, strict=True)
-            if token in terms
-        )
-        + sum(
-            it.amount_minor != terms[it.reference].total * 100
-            for it in completions
-            if it.reference in terms
-        ),
-        "unknown": evidence.settled_by_hand,
-        "with_an_unknown_save": len(evidence.stuck),
-        **count_turned_away(evidence.turned_away),
-        **limits(
-            due=len(willing),
-            completed=len(completed),
-            chores=evidence.chores,
-            unknowns_explained=evidence.unknowns_explained,
-            turned_away=evidence.turned_away,
-        ),
+    steps: dict[str, Collection[str | None]] = {
+        "paid at Fluid": evidence.fluid_payments,
+        "ordered": ordered,
+        "saved": saved,
+        "posted": posted,
+        "announced": announced,
+        "recorded": evidence.recorded,
     }
+    completed = paid.intersection(*steps.values())
+    verdict = limits(
+        due=len(willing),
+        completed=len(completed),
+        unfinished=willing - completed,
+        chores=evidence.chores,
+        unknowns_explained=evidence.unknowns_explained,
+        turned_away=evidence.turned_away,
+    )
+    verdict.update(
+        count_turned_away(evidence.turned_away),
+        checkouts=len(evidence.pages),
+        paid=len(paid),
+        fluid_payments=len(evidence.fluid_payments),
+        fluid_orders=len(ordered),
+        unknown=evidence.settled_by_hand,
+        with_an_unknown_save=len(evidence.stuck),
+    )
+    blame = verdict.blame
+    for token in sorted(paid - completed - set(evidence.stuck).intersection(ordered)):
+        missed = next(step for step, tokens in steps.items() if token not in tokens)
+        blame("lost", f"not {missed}", [token])
+    for step, tokens in steps.items():
+        blame("repeated", f"{step} again", repeats(tokens))
+    for emails in evidence.customers:
+        blame("repeated", "made a customer again", repeats(emails))
+    blame("unapproved", "not paid for", {it for step in steps.values() for it in step} - paid)
+    pages, saves = evidence.pages.items(), zip(saved, evidence.saves, strict=True)
+    blame("wrong", "not its own page", (token for token, it in pages if it != terms[token]))
+    spoiled = (t for t, save in saves if t in terms and not _is_its_save(save, terms[t]))
+    blame("wrong", "not its own Save", spoiled)
+    known = (it for it in completions if it.reference in terms)
+    untrue = (it for it in known if it.amount_minor != terms[it.reference].total * 100)
+    blame("wrong", "announced untruly", untrue)
+    return verdict
 
 
 def _is_its_save(save: dict[str, Any], terms: Terms) -> bool:

@@ -3,9 +3,11 @@
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import Literal, NamedTuple
+from typing import Literal, NamedTuple, TypeVar
 
 from ops.chaos.history import Ask
+
+T = TypeVar("T")
 
 
 class Chore(NamedTuple):
@@ -18,6 +20,11 @@ class Chore(NamedTuple):
     entity: str = ""
     about: str = ""
     """A call's request, or a review's reason."""
+
+    @property
+    def summary(self) -> str:
+        detail = self.about if self.kind in ("doubt", "review") else self.id
+        return f"{self.entity or self.id}: {self.kind} {detail}"
 
 
 class Announcement(NamedTuple):
@@ -46,6 +53,12 @@ class TurnedAway:
         """One ask that nothing hindered may time out on a busy machine. A second may not."""
         return any(self.causes) and self.causes.count(None) <= 1
 
+    @property
+    def summary(self) -> str:
+        answers = " | ".join(dict.fromkeys(ask.answer for ask in self.asks))
+        return f"{self.buyer}: gave up, having heard: {answers}"
 
-def repeats(things: Iterable[object]) -> int:
-    return sum(count - 1 for count in Counter(things).values())
+
+def repeats(things: Iterable[T]) -> list[T]:
+    """Each, as often as it came again."""
+    return [thing for thing, count in Counter(things).items() for _ in range(count - 1)]

@@ -3,13 +3,32 @@
 Doing nothing, or handing everything to a person, repeats and loses nothing. These make it damage.
 """
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Mapping
 
 from ops.chaos.judges.evidence import Chore, TurnedAway
 
 DAMAGE = ("lost", "repeated", "unapproved", "wrong", "below_floor", "over_ceiling", "unexplained")
 LIMITS = ("completed", "floor", "left_to_a_person", "ceiling")
 GAVE_UP = ("gave_up", "gave_up_explained")
+
+
+class Verdict(dict[str, int]):
+    """A flow's counts, and for each kind of damage, what did it."""
+
+    def __init__(self) -> None:
+        super().__init__(dict.fromkeys(DAMAGE, 0))
+        self.culprits: dict[str, list[str]] = {}
+
+    def blame(self, damage: str, why: str, names: Iterable[object]) -> None:
+        """Each counts once."""
+        found = sorted(f"{name}: {why}" for name in names)
+        self.count(damage, len(found), found)
+
+    def count(self, damage: str, amount: int, suspects: Iterable[str]) -> None:
+        """For a limit, which all the suspects pass together."""
+        if amount > 0:
+            self[damage] += amount
+            self.culprits.setdefault(damage, []).extend(suspects)
 
 
 def allowance(payments: int) -> int:
@@ -24,12 +43,14 @@ def limits(
     chores: Collection[Chore],
     unknowns_explained: int,
     turned_away: Collection[TurnedAway] = (),
-    unexplained: int = 0,
-) -> dict[str, int]:
-    """`due` payments would complete with no fault. `unexplained` adds a flow's own such cases.
+    unfinished: Iterable[object] = (),
+    unexplained: Iterable[str] = (),
+) -> Verdict:
+    """`due` payments would complete with no fault, and `unfinished` names those that did not.
 
-    Faults overlap for most of a run, so on paper they can explain nearly anything. They never
-    excuse more than half, apart from buyers who wait for a person.
+    `unexplained` adds a flow's own such cases. Faults overlap for most of a run, so on paper
+    they can explain nearly anything. They never excuse more than half, apart from buyers who wait
+    for a person.
     """
     slack, half = allowance(due), due // 2
     ceiling = min(unknowns_explained, half) + slack
@@ -39,28 +60,33 @@ def limits(
     least = max(free - free // 2, min(due, 1))
     floor = max(due - excused - min(len(chores), ceiling) - slack, least)
     # No fault makes a provider refuse a call or contradict itself.
-    unexplained += sum(chore.kind in ("dead", "review") for chore in chores)
-    unexplained += sum(not it.is_explained for it in turned_away)
-    return {
-        "completed": completed,
-        "floor": floor,
-        "left_to_a_person": len(chores),
-        "ceiling": ceiling,
-        "below_floor": max(floor - completed, 0),
-        "over_ceiling": max(len(chores) - ceiling, 0),
-        "unexplained": max(unexplained - slack, 0),
-    }
+    odd = [*unexplained, *(it.summary for it in chores if it.kind in ("dead", "review"))]
+    odd += [it.summary for it in turned_away if not it.is_explained]
+    verdict = Verdict()
+    verdict.update(completed=completed, floor=floor, left_to_a_person=len(chores), ceiling=ceiling)
+    verdict.count(
+        "below_floor", floor - completed, sorted(f"{it}: unfinished" for it in unfinished)
+    )
+    verdict.count("over_ceiling", len(chores) - ceiling, (it.summary for it in chores))
+    verdict.count("unexplained", len(odd) - slack, odd)
+    return verdict
 
 
-def totals_of(flows: Collection[Mapping[str, int]], strays: int = 0) -> dict[str, int]:
+def judge_the_rest(strays: Collection[str], unkept: Iterable[str], completed: int) -> Verdict:
     """`strays` were left to a person by no flow under test, such as dead letters of sound records.
 
-    Each flow meets its own limits, so one's surplus covers no other's shortfall.
+    `unkept` are the topics whose poison became no dead letter.
     """
+    verdict = Verdict()
+    verdict.count("unexplained", len(strays) - allowance(completed), sorted(strays))
+    verdict.blame("lost", "its poison became no dead letter", unkept)
+    return verdict
+
+
+def totals_of(flows: Collection[Mapping[str, int]]) -> dict[str, int]:
+    """Each flow meets its own limits, so one's surplus covers no other's shortfall."""
     keys = (*DAMAGE, "unknown", *LIMITS, *GAVE_UP)
-    totals = {key: sum(flow.get(key, 0) for flow in flows) for key in keys}
-    totals["unexplained"] += max(strays - allowance(totals["completed"]), 0)
-    return totals
+    return {key: sum(flow.get(key, 0) for flow in flows) for key in keys}
 
 
 def count_turned_away(buyers: Collection[TurnedAway]) -> dict[str, int]:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from ops.chaos.judges.evidence import Announcement, Chore, TurnedAway, repeats
-from ops.chaos.judges.limits import count_turned_away, limits
+from ops.chaos.judges.limits import Verdict, count_turned_away, limits
 
 JAMS, WALKS_AWAY = "jams", "walks away"
 
@@ -46,7 +46,7 @@ class Evidence:
     unknowns_explained: int = 0
 
 
-def judge(evidence: Evidence) -> dict[str, int]:
+def judge(evidence: Evidence) -> Verdict:
     orders, sales = evidence.orders, evidence.sales
     paid = {key for key, it in orders.items() if it.status in ("processed", "refunded")}
     refunded = {key for key, it in orders.items() if it.status == "refunded"}
@@ -60,27 +60,42 @@ def judge(evidence: Evidence) -> dict[str, int]:
     announced = [
         (e.kind, e.payment_id, e.reference, e.amount_minor) for e in evidence.announcements
     ]
-    return {
-        "sales": len(evidence.stories),
-        "without_a_qr": len(evidence.stories) - len(sales),
-        "paid": len(paid),
-        "dispensed": len(dispensed),
-        "refunded": len(refunded),
-        "lost": len(expected - set(announced)) + len(paid - set(dispensed) - refunded),
-        "repeated": repeats(announced)
-        + repeats(it.terms.reference for it in orders.values())
-        + repeats(dispensed)
-        + sum(it.is_told_again for it in sales),
-        "unapproved": len(set(dispensed) - paid),
-        "wrong": len(set(announced) - expected)
-        + len(refunded - jammed)
-        + sum(it.order_id not in orders or orders[it.order_id].terms != it.terms for it in sales),
-        **count_turned_away(evidence.turned_away),
-        **limits(
-            due=sum(story != WALKS_AWAY for story in evidence.stories),
-            completed=len(paid & (set(dispensed) | refunded)),
-            chores=evidence.chores,
-            unknowns_explained=evidence.unknowns_explained,
-            turned_away=evidence.turned_away,
-        ),
-    }
+    served = set(dispensed) | refunded
+    verdict = limits(
+        due=sum(story != WALKS_AWAY for story in evidence.stories),
+        completed=len(paid & served),
+        unfinished=[
+            *(
+                s.terms.reference
+                for s in sales
+                if s.story != WALKS_AWAY and s.order_id not in served
+            ),
+            *(it.buyer for it in evidence.turned_away if it.would_pay),
+        ],
+        chores=evidence.chores,
+        unknowns_explained=evidence.unknowns_explained,
+        turned_away=evidence.turned_away,
+    )
+    verdict.update(
+        count_turned_away(evidence.turned_away),
+        sales=len(evidence.stories),
+        without_a_qr=len(evidence.stories) - len(sales),
+        paid=len(paid),
+        dispensed=len(dispensed),
+        refunded=len(refunded),
+    )
+    blame = verdict.blame
+    blame("lost", "not announced", expected - set(announced))
+    blame("lost", "paid, and neither dispensed nor refunded", paid - served)
+    blame("repeated", "announced again", repeats(announced))
+    blame("repeated", "ordered again", repeats(it.terms.reference for it in orders.values()))
+    blame("repeated", "dispensed again", repeats(dispensed))
+    blame("repeated", "told to dispense again", (it.order_id for it in sales if it.is_told_again))
+    blame("unapproved", "dispensed", set(dispensed) - paid)
+    blame("wrong", "announced untruly", set(announced) - expected)
+    blame("wrong", "refunded with no jam", refunded - jammed)
+    others = (
+        it for it in sales if it.order_id not in orders or orders[it.order_id].terms != it.terms
+    )
+    blame("wrong", "not its own order", (it.terms.reference for it in others))
+    return verdict

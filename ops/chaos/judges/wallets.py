@@ -1,12 +1,12 @@
 """Each wallet holds what its own requests and Cardcom's records add up to."""
 
 from collections import Counter
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 from ops.chaos.judges.evidence import Announcement, Chore, repeats
-from ops.chaos.judges.limits import limits
+from ops.chaos.judges.limits import Verdict, limits
 
 AT_THE_GATEWAY = {
     "fundings": "charge",
@@ -57,7 +57,7 @@ class Evidence:
     unknowns_explained: int = 0
 
 
-def judge(evidence: Evidence) -> dict[str, int]:
+def judge(evidence: Evidence) -> Verdict:
     asked = {it.amount: it for it in evidence.requests}
     moved = [it.amount for it in evidence.movements]
     held = sum(evidence.balances.values()) - sum(evidence.opening.values())
@@ -69,32 +69,42 @@ def judge(evidence: Evidence) -> dict[str, int]:
         for it in evidence.requests
         if AT_THE_GATEWAY.get(it.action) == "charge" or it.owner in evidence.opening
     }
-    return {
-        "requests": sum(it.action != "refund" for it in evidence.requests),
-        "gateway_transactions": len(moved),
-        "in_wallets_minor": held,
-        "net_at_gateway_minor": net,
-        "lost": int(held != net)
-        + sum(map(bool, evidence.reserved.values()))
-        + len(set(moved) - set(announced)),
-        "repeated": repeats(moved) + repeats(announced),
-        "unapproved": len(set(moved) - asked.keys()),
-        "wrong": evidence.audit_differences
-        + sum(it != owed[owner] or it < 0 for owner, it in evidence.balances.items())
-        + sum(
-            (it.kind, it.card_holder) != (AT_THE_GATEWAY.get(request.action), request.card_holder)
-            for it in evidence.movements
-            if (request := asked.get(it.amount))
-        )
-        + len(set(announced) - set(moved)),
-        "unknown": evidence.settled_by_hand,
-        **limits(
-            due=len(due),
-            completed=len(due & {*moved, *evidence.transferred}),
-            chores=evidence.chores,
-            unknowns_explained=evidence.unknowns_explained,
-        ),
-    }
+    completed = due & {*moved, *evidence.transferred}
+
+    def requests(amounts: Iterable[int]) -> list[object]:
+        return [asked.get(it, f"an amount of {it}") for it in amounts]
+
+    verdict = limits(
+        due=len(due),
+        completed=len(completed),
+        unfinished=requests(due - completed),
+        chores=evidence.chores,
+        unknowns_explained=evidence.unknowns_explained,
+    )
+    verdict.update(
+        requests=sum(it.action != "refund" for it in evidence.requests),
+        gateway_transactions=len(moved),
+        in_wallets_minor=held,
+        net_at_gateway_minor=net,
+        unknown=evidence.settled_by_hand,
+    )
+    blame = verdict.blame
+    blame("lost", f"they gained {held}, and Cardcom {net}", ["all wallets"] if held != net else [])
+    blame("lost", "money is still reserved", (o for o, it in evidence.reserved.items() if it))
+    blame("lost", "not announced", requests(set(moved) - set(announced)))
+    blame("repeated", "moved again", requests(repeats(moved)))
+    blame("repeated", "announced again", requests(repeats(announced)))
+    blame("unapproved", "moved", requests(set(moved) - asked.keys()))
+    blame("wrong", "it found a difference", ["wallet audit"] * evidence.audit_differences)
+    for owner, balance in evidence.balances.items():
+        if balance != owed[owner] or balance < 0:
+            blame("wrong", f"holds {balance}, and is owed {owed[owner]}", [owner])
+    for it in evidence.movements:
+        request = asked.get(it.amount)
+        if request and it[:2] != (AT_THE_GATEWAY.get(request.action), request.card_holder):
+            blame("wrong", f"made as {it}", [request])
+    blame("wrong", "announced, and not moved", requests(set(announced) - set(moved)))
+    return verdict
 
 
 def _balances_owed(evidence: Evidence, asked: Mapping[int, Request]) -> Counter[str]:
