@@ -23,8 +23,8 @@ def new_client(kind: Callable[[dict[str, Any]], Client], config: dict[str, Any])
 
 
 def refusal_in(settings: Settings, error: KafkaError) -> str | None:
-    """It may ask the token endpoint, and so block."""
-    if error.code() == KafkaError._AUTHENTICATION:
+    # librdkafka gives the same code when the broker merely goes away in the middle of a login.
+    if error.code() == KafkaError._AUTHENTICATION and "failed: Local: " not in error.str():
         return _why_no_login(settings, error.str())
     if error.code() == KafkaError._SSL:
         return "TLS with Kafka failed: check the KAFKA_SSL_* settings"
@@ -48,7 +48,7 @@ def _why_no_login(settings: Settings, said: str) -> str:
     if mechanism != "OAUTHBEARER":
         return "Kafka refused KAFKA_SASL_USERNAME or KAFKA_SASL_PASSWORD"
     if "acquire SASL OAUTHBEARER token" in said:
-        return token_problem(settings) or "the token endpoint failed a moment ago"
+        return "the token endpoint gave no token a moment ago"
     return (
         "Kafka refused the token: check its issuer and audience, KAFKA_SASL_OAUTHBEARER_SCOPE "
         "and KAFKA_SASL_OAUTHBEARER_EXTENSIONS"

@@ -8,6 +8,7 @@ import ssl
 import threading
 import time
 from base64 import urlsafe_b64decode
+from collections.abc import Callable
 from typing import Annotated, NamedTuple
 
 import msgspec
@@ -44,8 +45,9 @@ class _Claims(msgspec.Struct):
 class Tokens:
     """Threads may share one. It blocks: use a thread from async code."""
 
-    def __init__(self, settings: Settings) -> None:
+    def __init__(self, settings: Settings, now: Callable[[], float] = time.time) -> None:
         self._settings = settings
+        self._now = now
         self._endpoint = Server(
             _ENDPOINT, settings, "KAFKA_SASL_OAUTHBEARER_CA_FILE", ssl.create_default_context
         )
@@ -57,19 +59,19 @@ class Tokens:
     def current(self) -> str:
         """While the endpoint fails, the last token serves until it expires."""
         with self._lock:
-            if time.time() >= self._ask_at:
+            if self._now() >= self._ask_at:
                 self._renew()
-            if self._problem and time.time() >= self._token.expires_at:
+            if self._problem and self._now() >= self._token.expires_at:
                 raise UnavailableError(self._problem)
             return self._token.value
 
     def _renew(self) -> None:
         try:
             self._token, self._problem = self._fetch(), ""
-            wait = _RENEW_AFTER * (self._token.expires_at - time.time())
+            wait = _RENEW_AFTER * (self._token.expires_at - self._now())
         except UnavailableError as error:
             self._problem, wait = str(error), _RETRY_SECONDS
-        self._ask_at = time.time() + wait
+        self._ask_at = self._now() + wait
 
     def _fetch(self) -> _Token:
         text, scope = self._settings.text, self._settings.kafka_sasl_oauthbearer_scope
@@ -89,15 +91,15 @@ class Tokens:
             raise UnavailableError(f"the token endpoint refused {what} (HTTP {status})")
         if status != 200:
             raise self._endpoint.no_answer(f"HTTP {status}")
-        return _read(str(fields.get("access_token")))
+        return _read(str(fields.get("access_token")), self._now())
 
 
-def _read(token: str) -> _Token:
+def _read(token: str, now: float) -> _Token:
     try:
         _, payload, _ = token.split(".")
         claims = msgspec.json.decode(urlsafe_b64decode(payload + "=="), type=_Claims)
     except (ValueError, msgspec.DecodeError):
         raise UnavailableError(f"{_ENDPOINT} gave no JWT with `sub` and `exp`") from None
-    if claims.exp <= time.time():
+    if claims.exp <= now:
         raise UnavailableError(f"{_ENDPOINT} gave an expired token: check this machine's clock")
     return _Token(token, claims.exp)
