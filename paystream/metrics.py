@@ -7,6 +7,12 @@ RECORDS = Counter("paystream_records", "Kafka records handled.", ["consumer"])
 DEAD_LETTERS = Counter("paystream_dead_letters", "Dead letters written.", ["consumer"])
 CONSUMER_PAUSED = Gauge("paystream_consumer_paused", "1 while a backlog pauses it.", ["consumer"])
 CONSUMER_LAG = Gauge("paystream_consumer_lag", "Records not yet handled.", ["consumer"])
+RETENTION_USED = Gauge(
+    "paystream_retention_used_ratio",
+    "The share of a topic's limit that a group's unread records have reached.",
+    ["consumer", "topic", "setting"],
+)
+TOPICS_WITH_LOSSES = Gauge("paystream_topics_with_losses", "Open reviews of records lost unread.")
 CALLS = Counter("paystream_calls", "Outside calls, by outcome.", ["receiver", "outcome"])
 CALL_SECONDS = Histogram("paystream_call_seconds", "Time of an outside call.", ["receiver"])
 CALLS_IN_FLIGHT = Gauge("paystream_calls_in_flight", "Slots in use.", ["receiver"])

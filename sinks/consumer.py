@@ -5,6 +5,7 @@ are its offsets stored for commit. A crash in between repeats the batch, which c
 """
 
 import asyncio
+import time
 from collections.abc import Awaitable, Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
@@ -18,9 +19,11 @@ from paystream import metrics, tracing
 from paystream.db.database import Database, Session
 from paystream.dead_letters.store import add_dead_letters, decode_or_set_aside
 from paystream.errors import SetupError, UnavailableError, describe
-from paystream.kafka.admin import Offsets
+from paystream.kafka.admin import Offsets, as_commits
 from paystream.kafka.clients import new_client
+from paystream.kafka.closing import close_or_abandon
 from paystream.kafka.config import consumer_config, topic_name
+from paystream.kafka.gaps import Trail
 from paystream.kafka.reader import next_messages, to_record
 from paystream.kafka.record import Record
 from paystream.logs import log
@@ -60,6 +63,7 @@ class SinkConsumer:
         self._sink = sink
         self._paused = False
         self._is_closing = False
+        self._trails: dict[tuple[str, int], Trail] = {}
         self.has_joined = False
         config = consumer_config(settings, sink.name) | {"auto.commit.interval.ms": 500}
         self._consumer = new_client(Consumer, config)
@@ -84,13 +88,14 @@ class SinkConsumer:
             log.warning("stopping with a batch unwritten; it will be read again")
         finally:
             self._is_closing = True
-            await loop.run_in_executor(self._thread, self._consumer.close)
+            await loop.run_in_executor(self._thread, close_or_abandon, self._consumer)
             self._thread.shutdown()
 
     def _on_assign(self, consumer: Consumer, partitions: list[TopicPartition]) -> None:
         if self._sink.first_offsets:
             with suppress(KafkaException, UnavailableError):  # the first record is always safe
                 _start_new_partitions(consumer, partitions, self._sink.first_offsets)
+        self._trails.clear()
         consumer.assign(partitions)
         # librdkafka remembers a pause across rebalances, so state it either way.
         (consumer.pause if self._paused else consumer.resume)(partitions)
@@ -100,7 +105,29 @@ class SinkConsumer:
         """An idle consumer stays on its thread, and so costs the event loop nothing."""
         while not (records := self._fetch()) and not (stopping.is_set() or self._is_closing):
             pass
+        while not self._follow(records):
+            if stopping.is_set() or self._is_closing:
+                return []
+            time.sleep(0.2)
         return records
+
+    def _follow(self, records: list[Record]) -> bool:
+        """Note any gap before or among them. False while the group's commits cannot be had."""
+        places = [self._place_of(record) for record in records]
+        if new := [TopicPartition(*place) for place in set(places).difference(self._trails)]:
+            try:
+                answers = self._consumer.committed(new, _ASK_SECONDS)
+            except KafkaException:
+                return False
+            if any(answer.error for answer in answers):
+                return False
+            self._trails |= {place: Trail(commit) for place, commit in as_commits(answers).items()}
+        for place, record in zip(places, records, strict=True):
+            self._trails[place].passes(record.offset)
+        return True
+
+    def _place_of(self, record: Record) -> tuple[str, int]:
+        return topic_name(self._settings, record.topic), record.partition
 
     def _fetch(self) -> list[Record]:
         if self._sink.is_backed_up() != self._paused:
@@ -153,11 +180,8 @@ class SinkConsumer:
 
     def _store_offsets(self, records: list[Record]) -> None:
         metrics.RECORDS.labels(self._sink.name).inc(len(records))
-        ends = {(record.topic, record.partition): record.offset + 1 for record in records}
-        offsets = [
-            TopicPartition(topic_name(self._settings, topic), partition, offset)
-            for (topic, partition), offset in ends.items()
-        ]
+        ends = {self._place_of(record): record.offset + 1 for record in records}
+        offsets = [TopicPartition(*at, *self._trails[at].commit(end)) for at, end in ends.items()]
         with suppress(KafkaException):  # the partition has moved; its new owner reads these again
             self._consumer.store_offsets(offsets=offsets)
 

@@ -25,6 +25,7 @@ from faust.types import TP
 
 from paystream import tracing
 from paystream.errors import UnavailableError, describe
+from paystream.kafka.gaps import Commit, Trail
 from paystream.kafka.record import Record
 from paystream.logs import log
 from schemas.topics import Topic
@@ -68,7 +69,8 @@ class BatchConsumer(driver.Consumer):
         self._is_restored = False
         self._handled: dict[Place, int] = {}
         self._checkpointed_at = 0.0
-        self._durable: dict[TopicPartition, int] = {}
+        self._trails: dict[TopicPartition, Trail] = {}
+        self._durable: dict[TopicPartition, Commit] = {}
         self._committed_at = 0.0
         self._polled_at = 0.0
 
@@ -147,6 +149,8 @@ class BatchConsumer(driver.Consumer):
                     self._must_rewind = True
                     return
                 for tp, messages in fetched.items():
+                    for message in messages:
+                        self._trails[tp].passes(message.offset)
                     self._aligner.add(assigned[tp], _records(assigned[tp], messages))
                 await self._process(self._aligner.release(assigned[tp] for tp in behind), assigned)
         except UnavailableError as error:
@@ -193,7 +197,11 @@ class BatchConsumer(driver.Consumer):
             return
         self._checkpointed_at = time.monotonic()
         ends, self._handled = self._handled, {}
-        self._durable |= {tp: ends[place] for tp, place in assigned.items() if place in ends}
+        self._durable |= {
+            tp: self._trails[tp].commit(ends[place])
+            for tp, place in assigned.items()
+            if place in ends
+        }
         if time.monotonic() - self._committed_at > _COMMIT_SECONDS:
             await self._commit_durable()
             await self.after_checkpoint({tp.partition for tp in assigned})
@@ -217,9 +225,13 @@ class BatchConsumer(driver.Consumer):
 
     async def _hand_over(self, partitions: list[TopicPartition]) -> dict[TopicPartition, int]:
         """Stop Faust's consumer fetching these, and give their committed offsets."""
-        offsets = await asyncio.gather(*map(self._kafka.committed, partitions))
+        # `committed` would drop the metadata, which holds the gaps.
+        found = await self._kafka._coordinator.fetch_committed_offsets(partitions)
+        commits = {tp: Commit(it.offset, it.metadata or "") for tp, it in found.items()}
+        commits = {tp: commits.get(tp, Commit()) for tp in partitions}
+        self._trails = {tp: Trail(commit) for tp, commit in commits.items()}
         self._kafka.pause(*filter(self._kafka.assignment().__contains__, partitions))
-        return {tp: offset or 0 for tp, offset in zip(partitions, offsets, strict=True)}
+        return {tp: max(commit.offset, 0) for tp, commit in commits.items()}
 
     async def _stay_in_the_group(self, assigned: list[TopicPartition]) -> None:
         """A member that does not poll leaves its group, and never hears of the group's errors."""

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from confluent_kafka.admin import ClusterMetadata
 
 from ops.doctor.finding import Finding, fault, ok, skipped
-from ops.doctor.topics import judge_topics
+from ops.doctor.topics import as_finding, judge_topics
 from paystream.errors import PaystreamError, SetupError, UnavailableError
 from paystream.kafka.admin import Admin, is_in_memory, wanted_replicas
 from paystream.settings import Settings
@@ -57,3 +57,4 @@ def _check_topics(
         states = admin.describe(cluster, present, timeout)
         replicas = wanted_replicas(settings, cluster)
         yield from judge_topics(states, replicas, settings.kafka_retention_days)
+        yield from map(as_finding, admin.broker_differences(cluster, timeout))

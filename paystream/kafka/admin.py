@@ -17,9 +17,16 @@ from confluent_kafka.admin import AdminClient, ClusterMetadata, ConfigResource, 
 from confluent_kafka.cimpl import NewTopic
 
 from paystream.errors import SetupError, UnavailableError
-from paystream.kafka.clients import new_client, refusal_in
-from paystream.kafka.config import client_config, consumer_config, topic_name
-from paystream.kafka.needs import Difference, differences, new_topic_config
+from paystream.kafka.clients import new_client, refusal_in, token_problem
+from paystream.kafka.config import (
+    SILENCE_MS,
+    client_config,
+    consumer_config,
+    group_name,
+    topic_name,
+)
+from paystream.kafka.gaps import Commit
+from paystream.kafka.needs import Difference, broker_differences, differences, new_topic_config
 from paystream.kafka.needs import TopicState as TopicState
 from paystream.kafka.needs import wanted_in_sync as wanted_in_sync
 from paystream.moved import moved
@@ -30,8 +37,10 @@ __getattr__ = moved(__name__, "paystream.kafka.clients", "Client")
 
 Offsets = dict[tuple[str, int], int]
 """By topic name and partition."""
+Commits = dict[tuple[str, int], Commit]
 
 _TIMEOUT_SECONDS = 5
+_CREATE_SECONDS = 60
 
 
 def wanted_replicas(settings: Settings, cluster: ClusterMetadata) -> int:
@@ -43,6 +52,10 @@ def is_in_memory(cluster: ClusterMetadata) -> bool:
     return cluster.controller_id not in cluster.brokers
 
 
+def as_commits(answers: Iterable[TopicPartition]) -> Commits:
+    return {(it.topic, it.partition): Commit(it.offset, it.metadata or "") for it in answers}
+
+
 class Admin:
     """Threads may share one. A call raises UnavailableError if Kafka does not answer."""
 
@@ -50,17 +63,24 @@ class Admin:
         self._settings = settings
         self._consumers: dict[str, Consumer] = {}
         self._refusal: str | None = None
-        config = client_config(settings) | {"error_cb": self._note_error, "log_level": 0}
+        config = client_config(settings) | {
+            "error_cb": self._note_error,
+            "log_level": 0,
+            "socket.timeout.ms": SILENCE_MS,
+        }
         self._client = new_client(AdminClient, config)
 
     def metadata(self, timeout: float = _TIMEOUT_SECONDS) -> ClusterMetadata:
         try:
-            return self._client.list_topics(timeout=timeout)
+            cluster = self._client.list_topics(timeout=timeout)
         except KafkaException as error:
             self._client.poll(0)  # runs `_note_error`
-            if self._refusal:
-                raise UnavailableError(self._refusal) from None
+            if refusal := token_problem(self._settings) or self._refusal:
+                raise UnavailableError(refusal) from None
             raise _unavailable(error) from None
+        self._client.poll(0)
+        self._refusal = None  # or it would be blamed for a later outage
+        return cluster
 
     def declare_topics(self) -> list[str]:
         """Create the topics that are missing, and return their names."""
@@ -71,7 +91,9 @@ class Admin:
                 f"KAFKA_REPLICATION_FACTOR is {replicas}, but {len(cluster.brokers)} brokers are up"
             )
         wanted = [self._new_topic(topic, replicas) for topic in self._missing(cluster)]
-        for name, creation in self._client.create_topics(wanted).items() if wanted else ():
+        patience = {"request_timeout": _CREATE_SECONDS, "operation_timeout": _CREATE_SECONDS}
+        creations = self._client.create_topics(wanted, **patience) if wanted else {}
+        for name, creation in creations.items():
             try:
                 creation.result()
             except KafkaException as error:
@@ -120,7 +142,15 @@ class Admin:
             return []
         states = self.describe(cluster, self.present(cluster), _TIMEOUT_SECONDS)
         replicas = wanted_replicas(self._settings, cluster)
-        return differences(states, replicas, self._settings.kafka_retention_days)
+        found = differences(states, replicas, self._settings.kafka_retention_days)
+        return found + self.broker_differences(cluster, _TIMEOUT_SECONDS)
+
+    def broker_differences(self, cluster: ClusterMetadata, timeout: float) -> list[Difference]:
+        """One broker speaks for all. None are found if our user may not describe the cluster."""
+        broker = ConfigResource(ResourceType.BROKER, str(cluster.controller_id))
+        answer = self._client.describe_configs([broker], request_timeout=timeout)[broker]
+        config = {} if answer.exception() else _config_in(answer)
+        return broker_differences(config, self._settings.kafka_session_timeout_seconds)
 
     def topic_id(self, topic: Topic[Any]) -> str:
         """Differs after the topic, or the whole cluster, is made anew."""
@@ -146,7 +176,8 @@ class Admin:
     def offsets_at(self, partitions: list[TopicPartition], timestamp_ms: int) -> Offsets:
         """The first offsets at or after a time. Negative where there is none."""
         asked = [TopicPartition(tp.topic, tp.partition, timestamp_ms) for tp in partitions]
-        return self._ask("reader", lambda client: client.offsets_for_times(asked, _TIMEOUT_SECONDS))
+        found = self._ask("reader", lambda it: it.offsets_for_times(asked, _TIMEOUT_SECONDS))
+        return {(answer.topic, answer.partition): answer.offset for answer in found}
 
     def beginnings(self, partitions: list[TopicPartition]) -> Offsets:
         return self.offsets_at(partitions, OFFSET_BEGINNING)
@@ -154,14 +185,16 @@ class Admin:
     def ends(self, partitions: list[TopicPartition]) -> Offsets:
         return self.offsets_at(partitions, OFFSET_END)
 
-    def commits(self, consumer: str, partitions: list[TopicPartition]) -> Offsets:
-        """As the group left them, whatever became of the log since. Negative where it has none."""
-        return self._ask(consumer, lambda client: client.committed(partitions, _TIMEOUT_SECONDS))
+    def commits(self, consumer: str, partitions: list[TopicPartition]) -> Commits:
+        """As the group left them, whatever became of the log since."""
+        return as_commits(
+            self._ask(consumer, lambda it: it.committed(partitions, _TIMEOUT_SECONDS))
+        )
 
     def committed(self, consumer: str, partitions: list[TopicPartition]) -> Offsets:
         """Where a consumer would start. That hides what Kafka has deleted: `commits` does not."""
         found, first = self.commits(consumer, partitions), self.beginnings(partitions)
-        return {place: max(offset, first[place]) for place, offset in found.items()}
+        return {place: max(commit.offset, first[place]) for place, commit in found.items()}
 
     def lag(self, consumer: str, topics: Iterable[Topic[Any]]) -> int:
         partitions = self.partitions(topics)
@@ -169,7 +202,17 @@ class Admin:
         ends = self.ends(partitions)
         return sum(max(0, end - committed[place]) for place, end in ends.items())
 
-    def _ask(self, group: str, question: Callable[[Consumer], list[TopicPartition]]) -> Offsets:
+    def has_members(self, consumer: str) -> bool:
+        """Whether some process is in that group now. The in-memory broker cannot say."""
+        if is_in_memory(self.metadata()):
+            return False
+        group = group_name(self._settings, consumer)
+        asked = self._client.describe_consumer_groups([group], request_timeout=_TIMEOUT_SECONDS)
+        return bool(_result(asked[group]).members)
+
+    def _ask(
+        self, group: str, question: Callable[[Consumer], list[TopicPartition]]
+    ) -> list[TopicPartition]:
         # Through a consumer that never joins its group. The admin client's offset calls crash
         # the process (librdkafka 2.16) when a coordinator or a leader moves meanwhile.
         consumer = self._consumers.get(group)
@@ -182,7 +225,7 @@ class Admin:
             for answer in answers:
                 if answer.error:
                     raise KafkaException(answer.error)
-            return {(answer.topic, answer.partition): answer.offset for answer in answers}
+            return answers
         except KafkaException as error:
             failure = _unavailable(error)
             # It reads no topic, so it would keep a leader that has left for a quarter of an hour.

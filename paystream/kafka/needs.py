@@ -9,10 +9,11 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
+from paystream.kafka.gaps import MAX_NOTE_BYTES
 from schemas.events import DeadLetter
 from schemas.topics import JOIN_TABLES, MAX_DEAD_LETTER_BYTES, MAX_RECORD_BYTES, Topic
 
-_DAY_MS = 86_400_000
+DAY_MS = 86_400_000
 _CLOCK_SKEW_MS = 600_000
 _REASSIGN = "Add replicas with kafka-reassign-partitions.sh"
 
@@ -44,7 +45,7 @@ class Difference:
     detail: str
     remedy: str
     topics: tuple[str, ...] = ()
-    """By their names in Kafka."""
+    """By their names in Kafka. Empty for a setting of the brokers."""
 
 
 class _Harm(NamedTuple):
@@ -85,9 +86,32 @@ def differences(
     return sorted(found, key=lambda it: not it.is_dangerous)
 
 
+def broker_differences(config: Mapping[str, str], session_seconds: float) -> list[Difference]:
+    """Of the settings that govern consumer groups. One that is not shown is not judged."""
+    session_ms, week = int(session_seconds * 1000), 7 * 24 * 60
+    no_joining = _Harm("no consumer can join", True, "Change KAFKA_SESSION_TIMEOUT_SECONDS")
+    no_commit = _Harm("a consumer that has passed deleted records cannot commit")
+    from_the_start = _Harm("a group that is stopped for longer reads every record again", False)
+    found = []
+    for setting, bound, needed, harm in (
+        ("group.min.session.timeout.ms", "at most", session_ms, no_joining),
+        ("group.max.session.timeout.ms", "at least", session_ms, no_joining),
+        ("offset.metadata.max.bytes", "at least", MAX_NOTE_BYTES, no_commit),
+        ("offsets.retention.minutes", "at least", week, from_the_start),
+    ):
+        value = int(config.get(setting, needed))
+        if value > needed if bound == "at most" else value < needed:
+            detail = f"{setting} is {value}, not {bound} {needed}: {harm.why}"
+            remedy = f"{harm.or_else}, or change" if harm.or_else else "Change"
+            remedy += " it in the brokers' configuration."
+            wanted = f"{bound} {needed}"
+            found.append(Difference(setting, str(value), wanted, harm.is_dangerous, detail, remedy))
+    return found
+
+
 def _needs(topic: Topic[Any], replicas: int, retention_days: int | None) -> Iterator[_Need]:
     """The table."""
-    kept_ms = retention_days * _DAY_MS if retention_days else -1
+    kept_ms = retention_days * DAY_MS if retention_days else -1
     yield _Need("cleanup.policy", "compact" if topic.compacted else "delete", _of_the_policy)
     yield _Need("retention.ms", kept_ms, lambda state: _of_retention(state, kept_ms))
     yield _Need("retention.bytes", -1, _of_a_size_limit)
@@ -98,7 +122,7 @@ def _needs(topic: Topic[Any], replicas: int, retention_days: int | None) -> Iter
     )
     if topic in JOIN_TABLES:
         why = "a sink that is behind can miss a version of a cart"
-        yield _at_least("min.compaction.lag.ms", 7 * _DAY_MS, why)
+        yield _at_least("min.compaction.lag.ms", 7 * DAY_MS, why)
     yield _Need("min.insync.replicas", wanted_in_sync(replicas), _of_in_sync)
     unclean = _Harm("a replica that lacks acknowledged records may become the leader")
     yield _Need("unclean.leader.election.enable", "false", lambda _: unclean)
@@ -128,7 +152,7 @@ def _of_retention(state: TopicState, wanted_ms: int) -> _Harm | None:
     kept_ms = state.limit("retention.ms")
     if kept_ms is not None and (wanted_ms < 0 or kept_ms < wanted_ms):
         why = "Kafka deletes older records, read or not, and no replay or restore reaches them"
-        days = kept_ms // _DAY_MS
+        days = kept_ms // DAY_MS
         can_accept = days and not state.topic.compacted
         return _Harm(why, True, f"set KAFKA_RETENTION_DAYS={days}" if can_accept else "")
     if state.topic.compacted or wanted_ms < 0:

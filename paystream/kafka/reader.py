@@ -11,6 +11,7 @@ from paystream import tracing
 from paystream.errors import UnavailableError
 from paystream.kafka.admin import Admin, Offsets
 from paystream.kafka.clients import new_client
+from paystream.kafka.closing import close_or_abandon
 from paystream.kafka.config import consumer_config
 from paystream.kafka.record import Record
 from paystream.settings import Settings
@@ -48,7 +49,7 @@ def find_stretch(
 
 
 def read_stretch(
-    settings: Settings, stretch: Stretch, *, follow: bool = False
+    settings: Settings, stretch: Stretch, *, follow: bool = False, patience: float = _STALL_SECONDS
 ) -> Generator[Record, None, None]:
     unread = {place for place, offsets in stretch.items() if follow or offsets}
     if not unread:
@@ -76,10 +77,10 @@ def read_stretch(
                     unread.discard(place)
                     consumer.pause([TopicPartition(*place)])  # much may lie beyond the stretch
                 heard_at = time.monotonic()
-            if not follow and time.monotonic() - heard_at > _STALL_SECONDS:
+            if not follow and time.monotonic() - heard_at > patience:
                 raise UnavailableError("Kafka stopped answering before the end of the topic")
     finally:
-        consumer.close()
+        close_or_abandon(consumer)
 
 
 def next_messages(consumer: Consumer, limit: int) -> list[Message]:

@@ -2,9 +2,9 @@ import pytest
 
 from ops.doctor.receivers import receiver_settings
 from ops.doctor.topics import judge_topics
-from paystream.kafka.admin import TopicState
+from paystream.kafka.needs import TopicState, broker_differences, differences, new_topic_config
 from paystream.settings import Settings, Url, load_settings
-from schemas.topics import MOOLA_P2M
+from schemas.topics import MOOLA_CARTS, MOOLA_P2M, TOPICS
 
 NOWHERE = "http://127.0.0.1:1"
 
@@ -27,6 +27,61 @@ def test_replication(replicas, in_sync, least, wanted, expected):
     assert [(it.status, expected[1] in it.detail) for it in findings] == (
         [(expected[0], True)] if expected else []
     )
+
+
+@pytest.mark.parametrize("days", [None, 30])
+def test_topics_made_by_the_table_differ_from_it_in_nothing(days):
+    made = [TopicState(it, it.name, 3, 3, new_topic_config(it, 3, days)) for it in TOPICS.values()]
+    assert differences(made, 3, days) == []
+
+
+@pytest.mark.parametrize(
+    ("topic", "days", "setting", "value", "is_dangerous"),
+    [
+        (MOOLA_P2M, None, "retention.ms", "604800000", True),
+        (MOOLA_P2M, 30, "retention.ms", "604800000", True),
+        (MOOLA_P2M, 3, "retention.ms", "604800000", False),
+        (MOOLA_P2M, 3, "retention.ms", "-1", False),
+        (MOOLA_CARTS, None, "retention.ms", "604800000", None),
+        (MOOLA_P2M, None, "retention.bytes", "1000000", True),
+        (MOOLA_CARTS, None, "retention.bytes", "1000000", None),
+        (MOOLA_P2M, None, "max.message.bytes", "1048588", True),
+        (MOOLA_P2M, None, "max.message.bytes", "99000000", None),
+        (MOOLA_P2M, None, "cleanup.policy", "delete,compact", True),
+        (MOOLA_CARTS, None, "min.compaction.lag.ms", "0", True),
+        (MOOLA_P2M, None, "min.insync.replicas", "3", False),
+        (MOOLA_P2M, None, "message.timestamp.type", "LogAppendTime", False),
+        (MOOLA_P2M, None, "message.timestamp.after.max.ms", "3600000", None),
+        (MOOLA_P2M, None, "message.timestamp.before.max.ms", "1000", True),
+    ],
+)
+def test_a_setting_is_dangerous_worth_a_warning_or_as_good(
+    topic, days, setting, value, is_dangerous
+):
+    state = TopicState(topic, "it", 3, 3, new_topic_config(topic, 3, days) | {setting: value})
+    found = [(it.setting, it.found, it.is_dangerous) for it in differences([state], 3, days)]
+    assert found == ([] if is_dangerous is None else [(setting, value, is_dangerous)])
+
+
+def test_settings_that_may_not_be_read_are_not_taken_for_good():
+    [finding] = judge_topics([TopicState(MOOLA_P2M, "p2m", 3, 3, {})], 3)
+    assert finding.status == "warning" and "DescribeConfigs" in finding.detail
+
+
+def test_the_brokers_settings_for_groups():
+    stock = {
+        "group.min.session.timeout.ms": "6000",
+        "group.max.session.timeout.ms": "1800000",
+        "offset.metadata.max.bytes": "4096",
+        "offsets.retention.minutes": "10080",
+    }
+    assert broker_differences(stock, 10) == broker_differences({}, 1) == []
+    odd = stock | {"offset.metadata.max.bytes": "0", "offsets.retention.minutes": "1440"}
+    assert {it.setting: it.is_dangerous for it in broker_differences(odd, 3)} == {
+        "group.min.session.timeout.ms": True,
+        "offset.metadata.max.bytes": True,
+        "offsets.retention.minutes": False,
+    }
 
 
 def test_only_receivers_that_are_on_are_listed():
