@@ -136,6 +136,15 @@ groups:
         annotations:
           summary: "{{ $labels.consumer }} has stopped reading until its backlog of calls shrinks."
 
+      - alert: PaystreamRetentionNear
+        expr: max by (consumer, topic, setting) (paystream_retention_used_ratio) >= 0.5
+        for: 1m
+        labels: { severity: critical }
+        annotations:
+          summary: >-
+            What {{ $labels.consumer }} has not read of {{ $labels.topic }} has reached
+            {{ $value | humanizePercentage }} of {{ $labels.setting }}.
+
       - alert: PaystreamBreakerOpen
         expr: |
           max by (receiver) (paystream_breaker_open) == 1
@@ -181,6 +190,12 @@ groups:
         labels: { severity: critical }
         annotations:
           summary: "Calls that may have moved money, and need a person: {{ $value }}."
+
+      - alert: PaystreamRecordsLost
+        expr: max(paystream_topics_with_losses) > 0
+        labels: { severity: critical }
+        annotations:
+          summary: "Topics of which Kafka deleted records before they were read: {{ $value }}."
 
       - alert: PaystreamCallsTurnedAway
         expr: max(paystream_needs_operator{what="calls_turned_away_20_times"}) > 0

@@ -39,6 +39,10 @@ def lag(values):
     return on_two_sinks("consumer_lag", values, consumer="shop")
 
 
+def used(values, setting="retention.ms"):
+    return on_two_sinks("retention_used_ratio", values, consumer="shop", topic="t", setting=setting)
+
+
 def waiting(what):
     return on_two_sinks("needs_operator", "0 1", what=what)
 
@@ -113,6 +117,13 @@ CASES = [
         lag("5x9") | on_two_sinks("consumer_paused", "1x9", consumer="shop"),
         ["ConsumerPaused consumer=shop"],
     ),
+    Case(
+        "half of the retention has passed, and two reports of the size are not added",
+        7,
+        used("0+0.1x7") | used("0.4x7", "retention.bytes"),
+        ["RetentionNear consumer=shop topic=t setting=retention.ms"],
+    ),
+    Case("records were lost", 1, on_two_sinks("topics_with_losses", "0 1"), ["RecordsLost"]),
     Case(
         "one process's breaker",
         9,
