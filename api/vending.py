@@ -15,7 +15,7 @@ from api.openapi import OF_AN_ACTION, Responses, answers
 from paystream.effects.model import Decision
 from paystream.errors import NotFoundError
 from paystream.services import Services
-from paystream.settings import Upper
+from paystream.setting_types import Upper
 from paystream.vending import machines
 from paystream.vending.model import Sale, Status
 from paystream.vending.story import MachineStory, machine_story

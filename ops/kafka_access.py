@@ -18,6 +18,7 @@ from confluent_kafka.admin import (
     ResourceType,
 )
 
+from paystream.dead_letters.store import INDEXER
 from paystream.errors import PaystreamError, SetupError
 from paystream.kafka.admin import Admin
 from paystream.kafka.clients import new_client
@@ -31,8 +32,10 @@ from schemas.topics import (
     JOIN_SOURCES,
     JOIN_TABLES,
     ORDER_LINKS,
+    PAYMENT_EVENTS,
     READERS,
     REFUSED,
+    SITE,
     TOPICS,
     Topic,
 )
@@ -56,7 +59,7 @@ _FROM_JOIN = {DEAD_LETTERS["streams"], CART_FRAGMENTS, *JOIN_TABLES}
 _SINKS = [consumer for consumer in READERS if consumer != "streams"]
 
 ACCESS = {
-    "migrate": Access(creates=_ALL),
+    "migrate": Access(reads=[PAYMENT_EVENTS], writes=[SITE], creates=_ALL),
     "ingress": Access(writes=_FROM_INGRESS),
     "streams": Access(
         reads={*JOIN_SOURCES, *JOIN_TABLES}, writes={*_FROM_JOIN, ORDER_LINKS}, joins=["streams"]
@@ -80,14 +83,15 @@ def rules(settings: Settings, role: str, principal: str) -> list[AclBinding]:
     access = ACCESS[role]
     on_topics = {
         AclOperation.DESCRIBE: _ALL,  # to a role's start-up check, a hidden topic is a missing one
-        AclOperation.READ: access.reads,
+        AclOperation.DESCRIBE_CONFIGS: _ALL,
+        AclOperation.READ: {*access.reads, SITE},
         AclOperation.WRITE: access.writes,
         AclOperation.CREATE: access.creates,
     }
     on_groups = {
         AclOperation.READ: access.joins,
         # Nobody joins `reader`, but librdkafka looks up its coordinator.
-        AclOperation.DESCRIBE: [*READERS, "reader"] if access.sees_offsets else [],
+        AclOperation.DESCRIBE: ["reader", *(READERS if access.sees_offsets else [INDEXER])],
     }
     return [
         allow(operation, ResourceType.TOPIC, topic_name(settings, topic))

@@ -13,6 +13,7 @@ from paystream.kafka.admin import Admin
 from paystream.kafka.finder import Finder
 from paystream.kafka.publisher import Publisher
 from paystream.kafka.registry import open_codec
+from paystream.pairing.pair import Pair
 from paystream.payments.service import Payments
 from paystream.settings import Settings
 from paystream.shop.gateway import ShopGateway
@@ -67,6 +68,10 @@ class Resources(ABC):
     @cached_property
     def finder(self) -> Finder:
         return Finder(self.settings, self.codec)
+
+    @cached_property
+    def pair(self) -> Pair:
+        return Pair(self.settings, self.database)
 
     @cached_property
     def vault(self) -> Vault:

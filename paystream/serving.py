@@ -48,6 +48,9 @@ class Role:
     async def check(self) -> None:
         """Raise UnavailableError if the role cannot do its job now."""
 
+    def raise_if_stuck(self) -> None:
+        """Raise UnavailableError if a restart might help. It must not wait for anything."""
+
     async def metrics(self) -> bytes:
         return generate_latest()
 
@@ -55,7 +58,10 @@ class Role:
         await respond(send, 404, {"error": "no such route"})
 
 
-async def serve(role: Role, listener: socket.socket) -> None:
+async def serve(
+    role: Role, listener: socket.socket, vet: Callable[[], Awaitable[None]] | None = None
+) -> None:
+    """`vet` may refuse the role, between its start and its first work."""
     stopping = stop_on_signals()
     tracing.start(role.settings, type(role).__name__.strip("_").lower())
     front = _Front(role, stopping)
@@ -63,6 +69,8 @@ async def serve(role: Role, listener: socket.socket) -> None:
     serving = asyncio.create_task(server.serve([listener]))
     try:
         await started(role.start, role.settings, stopping)
+        if vet:
+            await vet()
         front.started = True
         gc.freeze()  # start-up's objects live for good, and full collections would walk them
         log.info("started", port=listener.getsockname()[1])
@@ -148,7 +156,7 @@ class _Front:
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         path = scope["path"]
         if path == "/healthz":
-            await respond(send, 200, {"status": "alive"})
+            await respond(send, *self._liveness())
         elif not self.started:
             await respond(send, 503, {"error": "starting"}, ((b"retry-after", b"5"),))
         elif path == "/readyz":
@@ -158,6 +166,14 @@ class _Front:
             await respond(send, 200, text, content_type=CONTENT_TYPE_LATEST.encode())
         else:
             await self._role.handle(scope, receive, send)
+
+    def _liveness(self) -> tuple[int, dict[str, str]]:
+        try:
+            if self.started:  # until then, start-up has its own limit
+                self._role.raise_if_stuck()
+        except UnavailableError as error:
+            return 503, {"error": str(error)}
+        return 200, {"status": "alive"}
 
     async def _readiness(self) -> tuple[int, dict[str, str]]:
         if self._stopping.is_set():

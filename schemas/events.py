@@ -106,6 +106,15 @@ class RefusedWebhooks(Event, frozen=True, kw_only=True):
     last_at: Micros
 
 
+class SiteMark(Event, frozen=True, kw_only=True):
+    """It is read before any registry is asked, so it can never gain a version."""
+
+    site: Id
+    home: Id
+    beat: Annotated[int, Meta(ge=1)]
+    marked_at: Micros
+
+
 class FluidOrder(Event, frozen=True, kw_only=True):
     fluid_order_id: Id
     cart_tokens: tuple[Id, ...] = ()

@@ -19,6 +19,7 @@ from schemas.events import (
     OrderEvent,
     PaymentEvent,
     RefusedWebhooks,
+    SiteMark,
     TransactionChanged,
     UnhandledWebhook,
 )
@@ -63,6 +64,7 @@ ORDER_EVENTS = Topic("orders.events", OrderEvent)
 MERCADOPAGO_NOTICES = Topic("mercadopago.notifications", MercadoPagoNotice)
 UNHANDLED = Topic("webhooks.unhandled", UnhandledWebhook)
 REFUSED = Topic("webhooks.refused", RefusedWebhooks)
+SITE = Topic("paystream.site", SiteMark, compacted=True)
 
 DEAD_LETTERS = {
     consumer: Topic(f"{consumer}.dlq", DeadLetter)
@@ -115,4 +117,4 @@ READERS: dict[str, tuple[Topic[Any], ...]] = {
 }
 """What each consumer group reads."""
 
-TOPICS: dict[str, Topic[Any]] = {topic.name: topic for topic in chain(*READERS.values())}
+TOPICS: dict[str, Topic[Any]] = {topic.name: topic for topic in chain(*READERS.values(), [SITE])}

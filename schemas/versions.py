@@ -47,6 +47,7 @@ VERSIONS = (
     SchemaVersion(2_000_001_301, "OrderEvent", 1),
     SchemaVersion(2_000_001_401, "MercadoPagoNotice", 1),
     SchemaVersion(2_000_001_501, "RefusedWebhooks", 1),
+    SchemaVersion(2_000_001_601, "SiteMark", 1),
     SchemaVersion(2_000_000_102, "MoolaPayment", 2),
     SchemaVersion(2_000_000_202, "MoolaCard", 2),
     SchemaVersion(2_000_000_302, "FluidEvent", 2),

@@ -8,6 +8,7 @@ from functools import partial
 
 from paystream import metrics
 from paystream.db.migrate import check_tables
+from paystream.db.stranded import keep_ending_the_stranded
 from paystream.dead_letters.store import INDEXER, index_letters
 from paystream.effects.interfaces import Receiver
 from paystream.effects.runner import Runner, wake_those_due
@@ -72,6 +73,7 @@ class Sinks(Role):
         await check_tables(services.database)
         await asyncio.to_thread(services.admin.check_topics, TOPICS.values())
         await asyncio.to_thread(lambda: services.codec)
+        await services.pair.check()
         self._relay = Relay(services.database, services.publisher)
         async with services.database.session() as session:
             await receivers.report(
@@ -82,7 +84,9 @@ class Sinks(Role):
             self._add(part)
         if any(part.heeds_vetoes for part in self._parts):
             self._jobs.append(partial(repeat, self._look_for_vetoes, LOOK_SECONDS))
+        self._jobs += oversight.watches(services, self._parts)
         self._jobs.append(self._keep_runners_awake)
+        self._jobs.append(partial(keep_ending_the_stranded, services.database, self.settings))
         self._jobs.append(partial(repeat, self._report_receivers, receivers.REPORT_SECONDS))
         self._jobs.append(partial(repeat, self._check_backlogs, 1.0))
         self._jobs.append(partial(repeat, self._update_gauges, _GAUGE_SECONDS))
@@ -95,13 +99,17 @@ class Sinks(Role):
             drained.set()
 
         # The relay stops last, to publish what the final calls settled.
-        await asyncio.gather(work(), self._relay.run(drained))
+        beating = self._services.pair.keep_beating(self._services.publisher, drained)
+        await asyncio.gather(work(), self._relay.run(drained), beating)
 
     async def check(self) -> None:
         await self._services.database.check()
         await asyncio.to_thread(self._services.admin.metadata, 2)
         if not all(consumer.has_joined for consumer in self._consumers):
             raise UnavailableError("joining the consumer groups")
+
+    def raise_if_stuck(self) -> None:
+        self._services.database.raise_if_stuck()
 
     async def close(self) -> None:
         await self._services.close()

@@ -8,6 +8,7 @@ from typing import Annotated
 import typer
 
 from ops.cli import (
+    adopt,
     analytics,
     billing,
     dead_letters,
@@ -27,7 +28,7 @@ from ops.terminal import notes, output
 from paystream.errors import PaystreamError, SetupError
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
-for module in (serve, send, inspect, reconcile, replay, analytics, doctor):
+for module in (serve, send, inspect, reconcile, replay, analytics, doctor, adopt):
     app.add_typer(module.app)
 app.add_typer(billing.app, name="billing")
 app.add_typer(machines.app, name="machines")

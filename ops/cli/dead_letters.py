@@ -162,6 +162,7 @@ def _caught_up(action: "_Action") -> "_Action":
     from paystream.operating import dead_letters as letters
 
     async def run(desk: "Desk") -> "list[LetterResult]":
+        await desk.services.pair.refuse_a_stranger()
         await letters.catch_up(desk.services)
         return await action(desk)
 

@@ -12,6 +12,7 @@ from paystream.errors import OperatorError
 
 if TYPE_CHECKING:
     from paystream.effects.rows import EffectRow, ReviewRow
+    from paystream.operating.desk import Desk
     from paystream.operating.lists import DecisionRow
     from paystream.services import Services
 
@@ -105,7 +106,13 @@ def doubt(
 
     Run `receivers pause all` first. Replay what the backup lacks before you resume.
     """
-    result = {"doubted": at_the_desk(data_dir, by, reason, lambda desk: desk.doubt())}
+    from paystream.operating.adopting import pairing_again
+
+    async def run(desk: "Desk") -> int:
+        async with pairing_again(desk.services):
+            return await desk.doubt()
+
+    result = {"doubted": at_the_desk(data_dir, by, reason, run)}
     print_json(result) if as_json else print_fields(result)
     notes.print("Replay from before the backup now: what is planned after the resume is sent.")
 

@@ -43,6 +43,7 @@ def replay(
 
     async def run(services: "Services") -> "Replayed":
         if not dry_run:
+            await services.pair.refuse_a_stranger()
             await Desk(services, decision(by, reason)).begin_replay(consumer, start, cart)
         with notes.status("Reading") as progress:
             return await replay_consumer(

@@ -79,8 +79,15 @@ def run(
     configure_logs(role, settings.paystream_log_level)
     kind = getattr(import_module(f"{role}.role"), role.capitalize())
 
+    async def vet() -> None:
+        # Staging's ingress would feed production. The sinks make a stricter check of their own.
+        if settings.database_url and role is not RoleName.SINKS:
+            from paystream.pairing.pair import refuse_a_stranger_if_known
+
+            await refuse_a_stranger_if_known(settings)
+
     async def main() -> None:
-        await serve(kind(settings), listen(host, port))
+        await serve(kind(settings), listen(host, port), vet)
 
     code = 0
     try:
@@ -98,7 +105,8 @@ def run(
 def migrate(data_dir: DataDir = None, as_json: AsJson = False) -> None:
     """Create or update the tables, topics and schemas. Safe to repeat.
 
-    It names each setting of an existing topic that is not as needed, and changes none.
+    It refuses topics that belong to another database. It names each setting of an existing topic
+    that is not as needed, and changes none.
     """
     from ops.doctor.topics import which
     from paystream import migrate

@@ -23,9 +23,13 @@ from ops.local.process import LOOPBACK, Child
 from ops.local.roles import RoleProcess, stop_all
 from ops.sandbox.host import PROVIDERS, running_sandbox
 from ops.terminal import notes
+from paystream.effects.model import Decision
 from paystream.errors import SetupError, UnavailableError
 from paystream.logs import configure_logs, log
 from paystream.migrate import migrate
+from paystream.operating.adopting import adopt
+from paystream.pairing.rules import NotPairedError, Verdict
+from paystream.services import Services
 from paystream.serving import Receive, Role, Scope, Send, listen, serve
 from paystream.settings import Settings, load_settings
 from paystream.waiting import wait_for_event
@@ -87,11 +91,31 @@ def _migrated(folder: Path, given: Mapping[str, str]) -> Iterator[tuple[Infra, d
     with running_infra(folder, given, long_lived=True) as infra:
         try:
             values = {**given, **infra.settings, **made_up_secrets(folder, given)}
-            migrate(load_settings(values))
+            _migrate(load_settings(values), infra)
             yield infra, values
         finally:
             _ignore_signals()
             (folder / "env").unlink(missing_ok=True)
+
+
+def _migrate(settings: Settings, infra: Infra) -> None:
+    """No `adopt` can reach servers that end with this command, so new topics are taken here."""
+    try:
+        migrate(settings)
+    except NotPairedError as error:
+        if not (infra.kafka and infra.postgres):
+            raise
+        if error.verdict is not Verdict.NEW_TOPICS:
+            raise SetupError(
+                "the data folder's `kafka` has seen payments that its `postgres` lacks: "
+                "put back the one that is missing, or use a new --data-dir"
+            ) from None
+        uvloop.run(_adopt(settings))
+
+
+async def _adopt(settings: Settings) -> None:
+    async with Services(settings) as services:
+        await adopt(services, Decision("dev", "the data folder has new topics"))
 
 
 def _ignore_signals() -> None:
@@ -123,7 +147,11 @@ class _Front(Role):
         await self._ingress.start()
 
     async def run(self, stopping: asyncio.Event) -> None:
-        await asyncio.gather(self._ingress.run(stopping), self._keep_children_running(stopping))
+        jobs = (self._ingress.run, self._api.run, self._keep_children_running)
+        await asyncio.gather(*(job(stopping) for job in jobs))
+
+    def raise_if_stuck(self) -> None:
+        self._api.raise_if_stuck()
 
     async def _keep_children_running(self, stopping: asyncio.Event) -> None:
         while not await wait_for_event(stopping, 1):

@@ -79,7 +79,7 @@ def scratch_schema(server: Mapping[str, str]) -> Iterator[Schema]:
 class SimulatedDatabase(Database):
     def __init__(self, settings: Settings, clock: Clock) -> None:
         super().__init__(settings)
-        self._address = settings.text("DATABASE_URL")
+        self._url = settings.text("DATABASE_URL")
         self._clock = clock
         self._idle: list[BlockingPipeline] = []
         self.sessions = 0
@@ -106,7 +106,7 @@ class SimulatedDatabase(Database):
             self._idle.pop().close()
 
     async def _connect(self) -> BlockingPipeline:
-        pipeline = BlockingPipeline(self._address)
+        pipeline = BlockingPipeline(self._url)
         await pipeline.connection.set_autocommit(True)
         pipeline.execute(_SESSION)
         return pipeline

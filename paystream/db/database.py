@@ -18,7 +18,7 @@ from paystream.db.connection import Connection, as_sql, connect, patience
 from paystream.db.errors import ConflictError as ConflictError
 from paystream.db.errors import NoAnswerError
 from paystream.db.errors import translated_errors as translated_errors
-from paystream.db.needs import REPORT_PATIENCE, WHOLE_TABLE_PLANS, choices_for_a_report
+from paystream.db.needs import REPORT_PATIENCE, WHOLE_TABLE_PLANS, Server, choices_for_a_report
 from paystream.db.pipeline import Pipeline
 from paystream.db.pool import Pool
 from paystream.db.session import Session as Session
@@ -41,6 +41,8 @@ class Database:
         self._seconds = settings.database_timeout_seconds
         # A frozen process must not keep its row locks. The outbox waits on Kafka while it has one.
         self._idle_seconds = settings.paystream_publish_timeout_seconds + 5
+        self.server: Server | None = None
+        """As the newest connection found it."""
         self._heard_at = 0.0
         self._silent_since: float | None = None
 
@@ -114,7 +116,9 @@ class Database:
 
     async def open_connection(self) -> Connection:
         """Outside the pool. The caller closes it."""
-        return await connect(self._address, self._seconds, self._idle_seconds)
+        connection = await connect(self._address, self._seconds, self._idle_seconds)
+        self.server = connection.server
+        return connection
 
     async def _connect(self) -> Pipeline:
         connection = await self.open_connection()

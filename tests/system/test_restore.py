@@ -33,6 +33,8 @@ def test_a_restored_backup_repeats_no_save_and_no_monthly_charge(own):
     stop_all(own.roles[role] for role in ("sinks", "api"))
     own.send(*paid(*unsent))
     subprocess.run([program("pg_restore"), "--clean", "-d", url, dump], check=True)
+    refused = own.command("run", "sinks", "--port", 0)
+    assert refused.returncode == 2 and "has lost commits" in refused.stdout + refused.stderr
     own.ask("receivers", "pause", "all")
     own.ask("replay", "streams", "--from", "earliest")
     assert own.ask("effects", "doubt", "--reason", "restored") == {"doubted": 2}

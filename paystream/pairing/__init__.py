@@ -1,0 +1,1 @@
+"""How a database and its topics know that they belong together."""
