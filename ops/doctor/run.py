@@ -3,12 +3,13 @@
 import asyncio
 from collections.abc import Awaitable
 
+from ops.doctor.database import check_database
 from ops.doctor.finding import Finding, fault
 from ops.doctor.kafka import check_kafka
 from ops.doctor.paypal import check_payee
 from ops.doctor.providers import check_settings
 from ops.doctor.receivers import check_receivers
-from ops.doctor.servers import check_database, check_registry
+from ops.doctor.servers import check_registry
 from paystream.errors import describe
 from paystream.settings import Settings
 

@@ -42,8 +42,8 @@ class Proxy:
 
     def __enter__(self) -> Self:
         opening = asyncio.start_server(self._serve, LOOPBACK, self.port)
-        self._server = self._loop.run_until_complete(opening)
         self._thread.start()
+        self._server = asyncio.run_coroutine_threadsafe(opening, self._loop).result()
         return self
 
     def __exit__(self, *_exception: object) -> None:

@@ -14,9 +14,11 @@ from confluent_kafka.admin import (
     NewPartitions,
 )
 
+from ops.doctor.database import check_database
+from ops.doctor.kafka import check_kafka
 from ops.doctor.providers import check_settings
 from ops.doctor.receivers import check_receivers
-from ops.doctor.servers import check_database, check_kafka, check_registry
+from ops.doctor.servers import check_registry
 from ops.local.deployment import Deployment, eventually
 from ops.local.infra import isolated
 from ops.local.kafka import InMemoryKafka
@@ -30,6 +32,7 @@ from paystream.settings import load_settings
 
 SECRET = "hunter2-hunter2-hunter2"
 PATIENT = 30
+NO_FSYNC = "fsync=off"  # as the suite runs its own PostgreSQL
 
 
 @pytest.fixture
@@ -47,14 +50,21 @@ def silent():
 
 def faults(findings):
     assert all(it.remedy for it in findings if it.status == "fault")
-    return [f"{it.check}: {it.detail}" for it in findings if it.status == "fault"]
+    found = [f"{it.check}: {it.detail}" for it in findings if it.status == "fault"]
+    return [it for it in found if NO_FSYNC not in it]
 
 
-def test_a_sound_deployment_passes_untouched_and_then_each_topic_fault_is_named(own):
-    report = own.ask("doctor", "--timeout", PATIENT)
+def test_a_sound_deployment_passes_untouched_and_then_each_topic_fault_is_named(own, infra):
+    result = own.command("doctor", "--timeout", PATIENT, "--json")
+    report = json.loads(result.stdout)
+    failed = [
+        it["detail"].partition(":")[0] for it in report["findings"] if it["status"] == "fault"
+    ]
+    assert failed == ([NO_FSYNC] if infra.postgres else [])
+    assert (report["ok"], result.returncode) == (not failed, len(failed))
     passed = [it for it in report["findings"] if it["status"] == "ok"]
-    checks = {"settings", "broker", "topics", "database", "migrations", "receivers"}
-    assert report["ok"] and {it["check"] for it in passed} == checks
+    checks = {"settings", "broker", "topics", "database", "migrations", "pairing", "receivers"}
+    assert {it["check"] for it in passed} == checks
     reached = {it["detail"].split()[0] for it in passed if it["check"] == "receivers"}
     assert reached == {kind.url_setting for kind in own.sandbox.providers} | {"MOOLA_USERS_API_URL"}
     assert not any(provider.calls for provider in own.sandbox.providers.values())
