@@ -3,19 +3,23 @@
 They need no token: stock deserializers send none, and schemas hold no data.
 """
 
-from typing import TypedDict
+from contextlib import suppress
+from typing import Annotated, TypedDict
 
-from fastapi import APIRouter
+from fastapi import APIRouter, Body
 from fastapi.responses import JSONResponse
 
 from api.auth import AppServices
+from api.bodies import BoundedRoute
 from api.openapi import answers
+from paystream.errors import UnusableError
 from paystream.kafka.config import topic_name
 from paystream.settings import Settings
+from paystream.webhooks.body import read_json
 from schemas.topics import TOPICS
 from schemas.versions import BY_ID, SchemaVersion, versions_of
 
-router = APIRouter(prefix="/registry", tags=["registry"])
+router = APIRouter(prefix="/registry", tags=["registry"], route_class=BoundedRoute)
 
 
 class NotRegisteredError(Exception):
@@ -91,6 +95,22 @@ async def version_of_subject(subject: str, version: str, services: AppServices) 
         raise NotRegisteredError(40402, "Version not found")
     found = numbered[named[version]]
     return {"subject": subject, "version": named[version], "id": found.id, "schema": found.text}
+
+
+@router.post(
+    "/subjects/{subject}",
+    response_model=None,
+    responses=answers({200: Version, 404: RegistryError}, 400, 413),
+)
+async def version_of_schema(
+    subject: str, text: Annotated[str, Body(alias="schema", embed=True)], services: AppServices
+) -> Version:
+    """It registers nothing. A client that reads as the latest version asks what it has got."""
+    versions = _versions(services.settings, subject)
+    with suppress(UnusableError, ValueError):
+        number = [it.schema for it in versions].index(read_json(text.encode())) + 1
+        return await version_of_subject(subject, str(number), services)
+    raise NotRegisteredError(40403, "Schema not found")
 
 
 @router.get("/config")

@@ -55,6 +55,9 @@ async def test_the_registry(rig):
         assert (await rig.api.get(f"/registry/{path}")).status_code == 200
     for path in ("schemas/ids/1", "schemas/ids/1/versions", "subjects/x/versions", f"{subject}/9"):
         assert (await rig.api.get(f"/registry/{path}")).status_code == 404
+    for text, status in ((VERSIONS[0].text, 200), (VERSIONS[1].text, 404), ("{", 404), (1, 400)):
+        asked = await rig.api.post("/registry/subjects/moola.p2m-value", json={"schema": text})
+        assert asked.status_code == status
 
 
 async def test_effects_dead_letters_and_replays(rig):
