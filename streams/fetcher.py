@@ -31,6 +31,8 @@ class SourceFetcher:
             enable_auto_commit=False,
             auto_offset_reset="earliest",
             fetch_max_wait_ms=FETCH_WAIT_MS,
+            request_timeout_ms=int(conf.broker_request_timeout * 1000),
+            connections_max_idle_ms=conf.consumer_connections_max_idle_ms,
             max_partition_fetch_bytes=conf.consumer_max_fetch_size,
             **credentials_to_aiokafka_auth(conf.broker_credentials, conf.ssl_context),
         )

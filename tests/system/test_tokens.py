@@ -4,12 +4,16 @@ import time
 
 import pytest
 from aiokafka.errors import KafkaConnectionError
+from confluent_kafka import KafkaError, Producer
 
 from ops.doctor.kafka import check_kafka
+from ops.local.deployment import eventually
 from ops.local.process import LOOPBACK, free_port
 from ops.sandbox.issuer import SECRET, Issuer
 from ops.sandbox.server import Fault
 from paystream.errors import UnavailableError
+from paystream.kafka.clients import refusal_in
+from paystream.kafka.config import client_config
 from paystream.kafka.tokens import Tokens
 from paystream.settings import load_settings
 from streams.credentials import credentials
@@ -93,3 +97,14 @@ async def test_aiokafka_takes_a_missing_token_for_a_lost_connection_and_so_tries
     issuer.faults.append(Fault(status=503))
     with pytest.raises(KafkaConnectionError, match="HTTP 503"):
         await credentials(settings_of(issuer)).oauth_cb.token()
+
+
+def test_a_broker_that_goes_silent_during_a_login_has_refused_nothing(issuer):
+    said = "SASL OAUTHBEARER mechanism handshake failed: Local: Timed out in queue"
+    assert refusal_in(settings_of(issuer), KafkaError(KafkaError._AUTHENTICATION, said)) is None
+
+
+def test_librdkafkas_log_does_not_repeat_what_the_endpoint_said(issuer, caplog):
+    producer = Producer(client_config(settings_of(issuer, CLIENT_SECRET="mistyped")))
+    eventually(lambda: producer.poll(0.05) >= 0 and "no token for Kafka" in caplog.text)
+    assert "mistyped" not in caplog.text
