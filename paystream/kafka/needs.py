@@ -60,7 +60,7 @@ class _Need(NamedTuple):
     harm: Callable[[TopicState], _Harm | None]
     """Asked only if the topic has another value. None where that does as well."""
     is_declared: bool = True
-    """False where some brokers do not know the setting, and every default is good."""
+    """False where every default is good, and some brokers do not let it be set."""
 
 
 def wanted_in_sync(replicas: int) -> int:
@@ -115,11 +115,10 @@ def _needs(topic: Topic[Any], replicas: int, retention_days: int | None) -> Iter
     yield _Need("cleanup.policy", "compact" if topic.compacted else "delete", _of_the_policy)
     yield _Need("retention.ms", kept_ms, lambda state: _of_retention(state, kept_ms))
     yield _Need("retention.bytes", -1, _of_a_size_limit)
-    yield _at_least(
-        "max.message.bytes",
-        MAX_DEAD_LETTER_BYTES if topic.record is DeadLetter else MAX_RECORD_BYTES,
-        "a large webhook gets 503 each time, and a large record stops whoever writes it",
-    )
+    largest = MAX_DEAD_LETTER_BYTES if topic.record is DeadLetter else MAX_RECORD_BYTES
+    why = "a large webhook gets 503 each time, and a large record stops whoever writes it"
+    yield _at_least("max.message.bytes", largest, why)
+    yield _at_least("segment.bytes", largest, why)._replace(is_declared=False)
     if topic in JOIN_TABLES:
         why = "a sink that is behind can miss a version of a cart"
         yield _at_least("min.compaction.lag.ms", 7 * DAY_MS, why)

@@ -47,6 +47,7 @@ def test_topics_made_by_the_table_differ_from_it_in_nothing(days):
         (MOOLA_CARTS, None, "retention.bytes", "1000000", None),
         (MOOLA_P2M, None, "max.message.bytes", "1048588", True),
         (MOOLA_P2M, None, "max.message.bytes", "99000000", None),
+        (MOOLA_P2M, None, "segment.bytes", "1048576", True),
         (MOOLA_P2M, None, "cleanup.policy", "delete,compact", True),
         (MOOLA_CARTS, None, "min.compaction.lag.ms", "0", True),
         (MOOLA_P2M, None, "min.insync.replicas", "3", False),

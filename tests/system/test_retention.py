@@ -5,6 +5,7 @@ import json
 import time
 from contextlib import suppress
 
+import psycopg
 import pytest
 from confluent_kafka import Consumer, KafkaException, Producer, TopicPartition
 from confluent_kafka.admin import (
@@ -18,6 +19,7 @@ from confluent_kafka.admin import (
 from ops.doctor.kafka import check_kafka
 from ops.local.deployment import deployment, eventually
 from ops.local.infra import isolated
+from ops.local.roles import stop_all
 from paystream.effects.model import Decision
 from paystream.errors import UnavailableError
 from paystream.kafka.config import client_config, consumer_config, topic_name
@@ -188,29 +190,47 @@ async def test_how_near_the_oldest_unread_record_is_to_each_limit(cluster, servi
 def test_consumers_that_pass_a_gap_and_commit_before_anyone_looks_hide_nothing(cluster):
     running, admin = cluster.running, Services(cluster.settings).admin
 
-    def has_committed(offset):
-        place = [TopicPartition(cluster.name(MOOLA_P2M), 0)]
-        eventually(lambda: [*admin.committed("streams", place).values()] == [offset])
+    def has_committed(consumer, topic, offset):
+        def commit():
+            [it] = admin.commits(consumer, [TopicPartition(cluster.name(topic), 0)]).values()
+            return it if it.offset == offset else None
+
+        return eventually(commit, every=0.1)
 
     for topic in (MOOLA_P2M, UNHANDLED):
         cluster.write(topic, 4)
         cluster.delete(topic, below=3)
     running.start("streams")
-    has_committed(4)
+    has_committed("streams", MOOLA_P2M, 4)
     running.roles["streams"].stop()
     cluster.write(MOOLA_P2M, 3)
     cluster.delete(MOOLA_P2M, below=6)
     running.start("streams")
-    has_committed(7)
+    has_committed("streams", MOOLA_P2M, 7)
 
     running.start("sinks")
 
     def reasons():
-        found = {it["entity"]: it["reason"] for it in running.ask("reviews", "list")}
+        with psycopg.connect(running.settings["DATABASE_URL"]) as connection:
+            found = dict(connection.execute("SELECT entity, reason FROM reviews").fetchall())
         return found if {"topic:moola.p2m", "topic:webhooks.unhandled"} <= set(found) else None
 
-    found = eventually(reasons, every=1)
+    found = eventually(reasons, every=0.2)
     assert "to streams: partition 0, offsets 0 to 2 and offsets 4 to 5." in found["topic:moola.p2m"]
     assert "to unhandled: partition 0, offsets 0 to 2." in found["topic:webhooks.unhandled"]
-    [commit] = admin.commits("unhandled", [TopicPartition(cluster.name(UNHANDLED), 0)]).values()
-    assert commit.offset == 4 and commit.gaps == [range(3)]
+    assert has_committed("unhandled", UNHANDLED, 4).gaps == [range(3)]
+    stop_all(running.roles.values())
+
+
+async def test_a_move_to_another_cluster_is_one_review_beside_the_known_losses(cluster, services):
+    """Last, since it changes every mark."""
+    await LossWatch(services, READERS).look()
+    async with services.database.session() as session:
+        await session.rows(
+            """UPDATE read_marks SET topic_id = 'old',
+                   seen_end = settled + (consumer = 'refusals' AND partition = 0)::int"""
+        )
+        before = {row["id"] for row in (await needing_a_person(session)).rows}
+        await LossWatch(services, READERS).look()
+        new = [row for row in (await needing_a_person(session)).rows if row["id"] not in before]
+    assert {row["entity"] for row in new} == {"topic:*", "topic:webhooks.refused"}
