@@ -17,7 +17,8 @@ from ops.local.kafka import Extra, InMemoryKafka, KafkaCluster
 from ops.local.postgres import Postgres, program
 from ops.local.process import Child
 from ops.terminal import notes
-from paystream.db.database import database_url, translated_errors
+from paystream.db.address import address_of
+from paystream.db.errors import translated_errors
 from paystream.errors import SetupError
 from paystream.kafka.config import client_config, topic_name
 from paystream.settings import load_settings
@@ -69,16 +70,16 @@ def running_infra(
 def isolated(given: Mapping[str, str], prefix: str | None = None) -> Iterator[dict[str, str]]:
     """Settings for throwaway topics and tables on servers that may hold real ones."""
     name = f"scratch_{secrets.token_hex(4)}"
-    url = database_url(load_settings(given))
-    scratch_url = url.set(drivername="postgresql").update_query_dict(
-        {"options": f"-csearch_path={name}"}
-    )
+    address = address_of(load_settings(given))
+    options = " ".join([*address.url.normalized_query.get("options", ()), f"-csearch_path={name}"])
+    query = {"options": options} | ({"pgbouncer": "true"} if address.is_pooler else {})
+    scratch_url = address.url.set(drivername="postgresql").update_query_dict(query)
     scratch = {
         **given,
         "KAFKA_TOPIC_PREFIX": f"{name}." if prefix is None else prefix,
         "DATABASE_URL": scratch_url.render_as_string(hide_password=False),
     }
-    engine = create_engine(url, poolclass=NullPool, isolation_level="AUTOCOMMIT")
+    engine = create_engine(address.url, poolclass=NullPool, isolation_level="AUTOCOMMIT")
     with translated_errors(), engine.connect() as connection:
         connection.exec_driver_sql(f"CREATE SCHEMA {name}")
     try:
