@@ -64,16 +64,16 @@ def _plan(name: str, seed: int) -> Plan:
         ),
         "short": lambda: Plan(name, seed, 60, _every_flow(1000, seed)),
         "network": lambda: Plan(
-            name, seed, 170, _every_flow(2000, seed), script=CUTS, servers=behind_proxies
+            name, seed, 170, _every_flow(1500, seed), script=CUTS, servers=behind_proxies
         ),
         "failover": lambda: Plan(
-            name, seed, 130, _every_flow(2000, seed), script=PROMOTIONS, servers=with_a_standby
+            name, seed, 130, _every_flow(1500, seed), script=PROMOTIONS, servers=with_a_standby
         ),
         "upgrade": lambda: Plan(
             name,
             seed,
             150,
-            _every_flow(2000, seed),
+            _every_flow(1500, seed),
             script=[*named("providers slow"), UPGRADE, *named("providers slow") * 3],
             starts_as_released=True,
         ),

@@ -44,16 +44,16 @@ def _promote(lonely_seconds: float, world: World) -> Steps:
 
 
 def _upgrade(world: World) -> Steps:
-    """As docs/deploying.md says. Only the sinks are all stopped at once."""
+    """As docs/deploying.md says. The sinks and the join read each other, so they go together."""
     running = world.running
     running.program = COMMAND
     notes.print("           migrate")
     running.migrate()
     yield 10
-    turns = [["sinks-1", "sinks-2"]]
-    turns += [[f"{role}-{n}"] for role in ("api", "streams", "ingress") for n in (1, 2)]
+    turns = [["sinks-1", "sinks-2", "streams-1", "streams-2"]]
+    turns += [[f"{role}-{n}"] for role in ("api", "ingress") for n in (1, 2)]
     for names in turns:
-        notes.print(f"           replace {' and '.join(names)}")
+        notes.print(f"           replace {', '.join(names)}")
         yield from _replace([running.roles[name] for name in names], world)
         yield 5
 

@@ -153,12 +153,16 @@ class _Run:
         running, plan = self.running, self.plan
         sender = Sender(running, plan.seed)
 
+        sending = [f"the traffic of {it.name} to end" for it in plan.workloads]
+
+        async def drive_one(workload: Workload) -> None:
+            await workload.drive(running, sender, plan.seconds)
+            sending.remove(f"the traffic of {workload.name} to end")
+
         async def drive() -> None:
             watching = asyncio.create_task(record_stalls(self.world.history))
             try:
-                await asyncio.gather(
-                    *(w.drive(running, sender, plan.seconds) for w in plan.workloads)
-                )
+                await asyncio.gather(*map(drive_one, plan.workloads))
             finally:
                 watching.cancel()
                 await sender.close()
@@ -168,7 +172,7 @@ class _Run:
             self._strike()
             sender.faults_ended_at = time.monotonic()
             self._say("the faults are over; waiting for rest")
-            self.waits_for = ["the traffic to end"]
+            self.waits_for = sending
             self._supervise_until(traffic.done)
             traffic.result()
             services = Services(load_settings(running.settings))
