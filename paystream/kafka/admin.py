@@ -17,7 +17,7 @@ from confluent_kafka.admin import AdminClient, ClusterMetadata, ConfigResource, 
 from confluent_kafka.cimpl import NewTopic
 
 from paystream.errors import SetupError, UnavailableError
-from paystream.kafka.clients import new_client, refusal_in, token_problem
+from paystream.kafka.clients import new_client, refusal_in, token_problem, unavailable
 from paystream.kafka.config import (
     SILENCE_MS,
     client_config,
@@ -77,7 +77,7 @@ class Admin:
             self._client.poll(0)  # runs `_note_error`
             if refusal := token_problem(self._settings) or self._refusal:
                 raise UnavailableError(refusal) from None
-            raise _unavailable(error) from None
+            raise unavailable(error) from None
         self._client.poll(0)
         self._refusal = None  # or it would be blamed for a later outage
         return cluster
@@ -227,7 +227,7 @@ class Admin:
                     raise KafkaException(answer.error)
             return answers
         except KafkaException as error:
-            failure = _unavailable(error)
+            failure = unavailable(error)
             # It reads no topic, so it would keep a leader that has left for a quarter of an hour.
             self._consumers.pop(group, None)
         finally:
@@ -272,9 +272,4 @@ def _result(future: Any) -> Any:
     try:
         return future.result()
     except KafkaException as error:
-        raise _unavailable(error) from None
-
-
-def _unavailable(error: KafkaException) -> UnavailableError:
-    cause = error.args[0].name()
-    return UnavailableError(f"Kafka at KAFKA_BOOTSTRAP_SERVERS did not answer ({cause})")
+        raise unavailable(error) from None

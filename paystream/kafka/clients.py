@@ -22,6 +22,11 @@ def new_client(kind: Callable[[dict[str, Any]], Client], config: dict[str, Any])
         raise SetupError(f"wrong KAFKA_SSL_* or KAFKA_SASL_* setting: {error.args[0]}") from None
 
 
+def unavailable(error: KafkaException) -> UnavailableError:
+    cause = error.args[0].name()
+    return UnavailableError(f"Kafka at KAFKA_BOOTSTRAP_SERVERS did not answer ({cause})")
+
+
 def refusal_in(settings: Settings, error: KafkaError) -> str | None:
     # librdkafka gives the same code when the broker merely goes away in the middle of a login.
     if error.code() == KafkaError._AUTHENTICATION and "failed: Local: " not in error.str():

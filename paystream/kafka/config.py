@@ -87,3 +87,13 @@ def consumer_config(settings: Settings, consumer: str) -> dict[str, Any]:
         "max.partition.fetch.bytes": 256 << 10,
         "fetch.queue.backoff.ms": 20,
     }
+
+
+def lookup_config(settings: Settings) -> dict[str, Any]:
+    """For a consumer that fetches a few records now and then, and commits nothing."""
+    return consumer_config(settings, "reader") | {
+        "enable.auto.commit": False,
+        "enable.partition.eof": True,
+        "fetch.wait.max.ms": 5,
+        "log_level": 0,
+    }

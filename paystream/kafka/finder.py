@@ -10,7 +10,8 @@ from confluent_kafka import Consumer, KafkaException, TopicPartition, murmur2
 
 from paystream.errors import UnavailableError
 from paystream.kafka.clients import new_client
-from paystream.kafka.config import consumer_config, topic_name
+from paystream.kafka.closing import close_or_abandon
+from paystream.kafka.config import lookup_config, topic_name
 from paystream.kafka.reader import to_record
 from paystream.settings import Settings
 from schemas.codec import Codec, UndecodableError
@@ -34,14 +35,10 @@ class Finder:
         self._settings = settings
         self._codec = codec
         self._lock = threading.Lock()
-        config = consumer_config(settings, "reader") | {
-            "enable.auto.commit": False,
-            "enable.partition.eof": True,
-            "fetch.wait.max.ms": 5,
+        config = lookup_config(settings) | {
             "max.partition.fetch.bytes": 64 << 10,
             "queued.min.messages": 1,
             "fetch.queue.backoff.ms": 1,
-            "log_level": 0,
         }
         self._consumer = new_client(Consumer, config)
 
@@ -60,7 +57,7 @@ class Finder:
             self._lock.release()
 
     def close(self) -> None:
-        self._consumer.close()
+        close_or_abandon(self._consumer)
 
     def _find(self, wanted: Wanted, deadline: float) -> str | None:
         if (left := deadline - time.monotonic()) <= 0:

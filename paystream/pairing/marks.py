@@ -6,9 +6,9 @@ from contextlib import suppress
 
 from confluent_kafka import Consumer, KafkaError, KafkaException, TopicPartition
 
-from paystream.errors import SetupError, UnavailableError
-from paystream.kafka.clients import new_client
-from paystream.kafka.config import consumer_config, topic_name
+from paystream.errors import SetupError
+from paystream.kafka.clients import new_client, unavailable
+from paystream.kafka.config import lookup_config, topic_name
 from paystream.kafka.reader import next_messages
 from paystream.pairing.rules import standing_mark
 from paystream.settings import Settings
@@ -33,12 +33,7 @@ _NO_SUCH_TOPIC = (
 class Marks:
     def __init__(self, settings: Settings) -> None:
         self._name = topic_name(settings, SITE)
-        self._config = consumer_config(settings, "reader") | {
-            "enable.auto.commit": False,
-            "enable.partition.eof": True,
-            "fetch.wait.max.ms": 5,
-            "log_level": 0,
-        }
+        self._config = lookup_config(settings)
         self._lock = threading.Lock()
         self._consumer: Consumer | None = None
 
@@ -55,10 +50,7 @@ class Marks:
                         f"this Kafka user may not read {self._name}: grant its access again, with "
                         "`python -m ops.kafka_access ROLE PRINCIPAL`"
                     ) from None
-                cause = error.args[0].name()
-                raise UnavailableError(
-                    f"Kafka at KAFKA_BOOTSTRAP_SERVERS did not answer ({cause})"
-                ) from None
+                raise unavailable(error) from None
 
     def _last_marks(self, consumer: Consumer) -> list[SiteMark]:
         if error := consumer.list_topics(self._name, _SECONDS).topics[self._name].error:
