@@ -7,6 +7,7 @@ count than their own database has, and a copy or a restored backup soon has a lo
 import asyncio
 import time
 from contextlib import suppress
+from functools import cached_property
 from typing import NamedTuple
 
 from paystream.db.database import Database, Session
@@ -40,6 +41,10 @@ class Pair:
         self._database = database
         self._marks = Marks(settings)
 
+    @cached_property
+    def _admin(self) -> Admin:
+        return Admin(self._settings)
+
     async def look(self) -> Found:
         mark = await asyncio.to_thread(self._marks.standing)
         async with self._database.session() as session:
@@ -59,7 +64,7 @@ class Pair:
 
     async def are_sinks_running(self) -> bool:
         """Whichever flows are on, each process is in the indexer's group."""
-        return await asyncio.to_thread(Admin(self._settings).has_members, INDEXER)
+        return await asyncio.to_thread(self._admin.has_members, INDEXER)
 
     async def check(self) -> None:
         """Raises NotPairedError unless the two belong together."""
