@@ -9,7 +9,6 @@ from typing import NamedTuple
 from urllib.parse import parse_qsl
 
 import jwt
-from aiohttp import web
 from jwt.algorithms import RSAAlgorithm
 
 from ops.local.process import LOOPBACK
@@ -40,9 +39,11 @@ class Issuer(Provider):
         """In seconds, by client id. An hour by default."""
         authority = issue("issuer's authority")
         self._identity = issue("issuer", authority)
-        self._ca_file, self._pem = folder / "issuer-ca.pem", folder / "issuer.pem"
+        self._ca_file, pem = folder / "issuer-ca.pem", folder / "issuer.pem"
         self._ca_file.write_bytes(authority.certificate_pem)
-        self._pem.write_bytes(self._identity.key_pem + self._identity.certificate_pem)
+        pem.write_bytes(self._identity.key_pem + self._identity.certificate_pem)
+        self._tls = ssl.create_default_context(ssl.Purpose.CLIENT_AUTH)
+        self._tls.load_cert_chain(pem)
         key = RSAAlgorithm.to_jwk(self._identity.key.public_key(), as_dict=True)
         self.keys_file = folder / "issuer-keys.json"
         self.keys_file.write_text(json.dumps({"keys": [key | {"kid": "1"}]}))
@@ -57,15 +58,6 @@ class Issuer(Provider):
             "KAFKA_SASL_OAUTHBEARER_SCOPE": AUDIENCE,
             "KAFKA_SASL_OAUTHBEARER_CA_FILE": str(self._ca_file),
         }
-
-    async def start(self) -> None:
-        tls = ssl.create_default_context(ssl.Purpose.CLIENT_AUTH)
-        tls.load_cert_chain(self._pem)
-        self._runner = web.ServerRunner(
-            web.Server(self._serve, access_log=None), shutdown_timeout=0.05
-        )
-        await self._runner.setup()
-        await web.TCPSite(self._runner, LOOPBACK, self.port, ssl_context=tls).start()
 
     def token(self, request: Request) -> Answer:
         form = dict(parse_qsl(request.body))

@@ -7,6 +7,7 @@ import asyncio
 import json
 import random
 import re
+import ssl
 import time
 from collections.abc import Callable, Mapping
 from contextlib import suppress
@@ -91,6 +92,7 @@ class Provider:
         self.calls: list[tuple[str, Request]] = []
         self.busy = self.most_busy = 0
         self.restoring = False
+        self._tls: ssl.SSLContext | None = None
         self._journal = journal
         self._random = random.Random(0)
         self._routes = [(m, re.compile(self.base_path + p), name) for m, p, name in self.routes]
@@ -118,7 +120,9 @@ class Provider:
         server = web.Server(self._serve, access_log=None, handler_cancellation=True)
         self._runner = web.ServerRunner(server, shutdown_timeout=0.05)
         await self._runner.setup()
-        await web.TCPSite(self._runner, LOOPBACK, self.port, backlog=1024).start()
+        await web.TCPSite(
+            self._runner, LOOPBACK, self.port, backlog=1024, ssl_context=self._tls
+        ).start()
 
     async def stop(self) -> None:
         """Connections are refused until the next `start`."""
