@@ -7,7 +7,7 @@ from paystream.kafka.registry import open_codec
 from paystream.moved import moved
 from paystream.settings import Settings
 
-__getattr__ = moved(__name__, "ops.doctor.kafka", "check_kafka", "_check_topics")
+__getattr__ = moved(__name__, "ops.doctor.kafka", "check_kafka")
 
 
 def check_registry(settings: Settings) -> list[Finding]:
