@@ -198,7 +198,7 @@ class BatchConsumer(driver.Consumer):
         self._checkpointed_at = time.monotonic()
         ends, self._handled = self._handled, {}
         self._durable |= {
-            tp: self._trails[tp].commit(ends[place])
+            tp: self._trails[tp].commit(ends[place]).terminated()
             for tp, place in assigned.items()
             if place in ends
         }

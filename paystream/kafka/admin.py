@@ -53,7 +53,14 @@ def is_in_memory(cluster: ClusterMetadata) -> bool:
 
 
 def as_commits(answers: Iterable[TopicPartition]) -> Commits:
-    return {(it.topic, it.partition): Commit(it.offset, it.metadata or "") for it in answers}
+    return {(it.topic, it.partition): Commit(it.offset, _note_of(it)) for it in answers}
+
+
+def _note_of(answer: TopicPartition) -> str:
+    try:
+        return answer.metadata or ""
+    except UnicodeDecodeError as error:  # another tool's, with no NUL, and the memory after it
+        return error.object.decode(errors="replace")
 
 
 class Admin:

@@ -23,6 +23,10 @@ class Commit(NamedTuple):
         found = re.findall(r"\bgap=(\d+)\.\.(\d+)", self.note)
         return [range(int(start), int(stop)) for start, stop in found]
 
+    def terminated(self) -> "Commit":
+        """For aiokafka. confluent-kafka writes a NUL after a note, and reads on until one."""
+        return Commit(self.offset, self.note + "\0")
+
 
 class Trail:
     """One partition, as it is read on from a commit."""

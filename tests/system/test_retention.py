@@ -5,6 +5,7 @@ import json
 import time
 from contextlib import suppress
 
+import aiokafka
 import psycopg
 import pytest
 from confluent_kafka import Consumer, KafkaException, Producer, TopicPartition
@@ -22,7 +23,8 @@ from ops.local.infra import isolated
 from ops.local.roles import stop_all
 from paystream.effects.model import Decision
 from paystream.errors import UnavailableError
-from paystream.kafka.config import client_config, consumer_config, topic_name
+from paystream.kafka.config import client_config, consumer_config, group_name, topic_name
+from paystream.kafka.gaps import Commit
 from paystream.operating.desk import Desk
 from paystream.operating.lists import needing_a_person
 from paystream.operating.lost_records import LossWatch, begin_marks
@@ -68,6 +70,18 @@ class Cluster:
         client = Consumer(consumer_config(self.settings, consumer))
         client.commit(offsets=[TopicPartition(self.name(topic), 0, offset)], asynchronous=False)
         client.close()
+
+    def as_the_join_does(self, consumer):
+        return aiokafka.AIOKafkaConsumer(
+            bootstrap_servers=self.settings.kafka_bootstrap_servers,
+            group_id=group_name(self.settings, consumer),
+            enable_auto_commit=False,
+        )
+
+    async def whole_note(self, consumer, topic):
+        partition = aiokafka.TopicPartition(self.name(topic), 0)
+        async with self.as_the_join_does(consumer) as client:
+            return (await client._coordinator.fetch_committed_offsets([partition]))[partition][1]
 
     def alter(self, topic, setting, value):
         entry = ConfigEntry(setting, str(value), incremental_operation=AlterConfigOpType.SET)
@@ -187,6 +201,21 @@ async def test_how_near_the_oldest_unread_record_is_to_each_limit(cluster, servi
     assert shares() == {"retention.ms": 0, "retention.bytes": 0}
 
 
+async def test_a_note_is_read_to_its_end_and_another_tools_stops_nobody(cluster, services):
+    partition = aiokafka.TopicPartition(cluster.name(MOOLA_P2M), 0)
+
+    async def read_back(commit):
+        await client.commit({partition: commit})
+        [found] = services.admin.commits("reader", [TopicPartition(*partition)]).values()
+        return found
+
+    async with cluster.as_the_join_does("reader") as client:
+        client.assign([partition])
+        for commit in (Commit(1, "7" * length) for length in range(60)):
+            assert await read_back(commit.terminated()) == commit
+            assert (await read_back(commit)).note.startswith(commit.note)
+
+
 def test_consumers_that_pass_a_gap_and_commit_before_anyone_looks_hide_nothing(cluster):
     running, admin = cluster.running, Services(cluster.settings).admin
 
@@ -207,6 +236,7 @@ def test_consumers_that_pass_a_gap_and_commit_before_anyone_looks_hide_nothing(c
     cluster.delete(MOOLA_P2M, below=6)
     running.start("streams")
     has_committed("streams", MOOLA_P2M, 7)
+    assert asyncio.run(cluster.whole_note("streams", MOOLA_P2M)) == "gap=0..3 gap=4..6\0"
 
     running.start("sinks")
 
