@@ -41,6 +41,7 @@ async def adopt(services: Services, decision: Decision) -> Verdict:
     await asyncio.to_thread(services.admin.check_topics, TOPICS.values())
     verdict, mark = await _look(services)
     if verdict in (Verdict.PAIRED, Verdict.OLDER):
+        await _note_paired(services)  # an earlier adoption may have died just before this
         return verdict
     await _check_that_no_sinks_run(services)
     async with services.database.transaction() as session:

@@ -14,8 +14,10 @@ from ops.local.process import free_port
 from ops.sandbox.webhooks import line, p2m
 from paystream.carts.fold import fold_cart
 from paystream.checkout.wiring import cart_planner
+from paystream.effects.model import Decision
 from paystream.errors import SetupError
 from paystream.kafka.config import client_config, topic_name
+from paystream.operating.adopting import adopt
 from paystream.services import Services
 from paystream.settings import load_settings
 from schemas.codec import BUILT_IN
@@ -103,6 +105,29 @@ async def test_a_new_cluster_is_adopted_and_the_old_one_is_then_a_stranger(own):
         assert "belongs to other topics" in refusal(moved, "migrate")
         moved.ask("adopt", *WHY)
         assert [await verdict(it) for it in (moved, own)] == ["PAIRED", "STRANGER"]
+
+
+@pytest.mark.parametrize("is_marked", [False, True], ids=["before its mark", "after its mark"])
+async def test_an_adoption_that_is_cut_off_is_finished_by_the_next(own, is_marked):
+    with isolated(own.settings) as scratch:
+        moved = like(own, KAFKA_TOPIC_PREFIX=scratch["KAFKA_TOPIC_PREFIX"])
+        assert "belongs to other topics" in refusal(moved, "migrate")
+        ask(own.settings["DATABASE_URL"], "UPDATE site SET is_paired = false")
+        async with Services(load_settings(moved.settings)) as services:
+            send = services.publisher.send
+
+            async def cut_off(records):
+                if is_marked:
+                    await send(records)
+                raise InterruptedError
+
+            services.publisher.send = cut_off
+            with pytest.raises(InterruptedError):
+                await adopt(services, Decision("test", WHY[1]))
+        assert moved.ask("adopt", *WHY)["pairing"] == "paired"
+    with isolated(own.settings) as scratch:
+        mistyped = like(own, KAFKA_TOPIC_PREFIX=scratch["KAFKA_TOPIC_PREFIX"])
+        assert "belongs to other topics" in refusal(mistyped, "migrate")
 
 
 async def test_a_site_from_before_the_marks_is_paired_only_with_the_database_of_its_payments(own):
