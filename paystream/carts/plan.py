@@ -12,9 +12,18 @@ from typing import Literal
 from msgspec.structs import replace
 
 from paystream.carts.cover import Total, total_of
-from paystream.carts.lines import in_currency, may_yet_succeed, unknown_words
+from paystream.carts.lines import in_currency, unknown_words
 from paystream.carts.movements import movements_of
-from paystream.carts.rulings import PAID, PART, UNPAID, Case, cases_of, ruled_lines
+from paystream.carts.posting import SHORT, Posting, Standing
+from paystream.carts.rulings import (
+    PAID,
+    PART,
+    UNPAID,
+    Case,
+    cases_of,
+    lines_that_lost_money,
+    ruled_lines,
+)
 from paystream.carts.stops import ask_whether_to_resume, is_stopped, withdraw_what_has_passed
 from paystream.disposition import is_of_a_disposition
 from paystream.effects.book import Book
@@ -30,14 +39,11 @@ FLOW = "carts"
 POST_OVERTAKEN = "the Post got no clear answer, and the cart has changed since"
 _PREFIX = "cart:"
 _IF_LEFT = "if you leave it, an order that is not yet posted is yours to post"
-_SHORT = "short"
 
 Status = Literal[
     "pending", "kyc_pending", "kyc_declined", "matched", "recording", "recorded", "failed"
 ]
-_Standing = Literal["paid", "nothing", "failed", "promised", "open"]
-"""What a line does for its order, once ByDesign has all that it should have of that line."""
-_STANDINGS: dict[int | None, _Standing] = {
+_STANDINGS: dict[int | None, Standing] = {
     bydesign.PAID: "paid",
     bydesign.PROMISED: "promised",
     bydesign.FAILED: "failed",
@@ -121,6 +127,7 @@ class _Plan:
         self.approved = cart.kyc_status == "APPROVE"
         self.cases = cases_of(cart, book, self.entity)
         self.undecided = {line_id for line_id, case in self.cases.items() if case.open_matter}
+        self.lost_money = lines_that_lost_money(cart, self.cases)
         self.progress.lines = ruled_lines(cart, self.cases)
 
     def show_second_payment(self) -> None:
@@ -153,7 +160,18 @@ class _Plan:
             reason = f"KYC became {cart.kyc_status} after a payment was saved"
             self._ask(("kyc", cart.kyc_status), reason, ("noted",))
         matched = bool(order_id and payable and may_call)
-        is_paid_for = self._is_paid_for(standings, order_id if matched and not is_closed else None)
+        posting = Posting(
+            FLOW,
+            self.entity,
+            self.book,
+            cart,
+            lines,
+            standings,
+            order_id=order_id if matched and not is_closed else None,
+            has_undecided_lines=bool(self.undecided),
+            has_lost_money=bool(self.lost_money),
+        )
+        is_paid_for = posting.is_paid_for(self.total)
         progress.may_post = matched and is_paid_for
         if order_id and progress.may_post:
             self._want(bydesign.post_key(order_id), bydesign.POST, bydesign.post_request(order_id))
@@ -206,71 +224,6 @@ class _Plan:
             reason += f". Unless it is {PAID}, the order is yours to post"
         return self._ask(case.open_matter, reason, choices)
 
-    def _has_lost_money(self, line_id: str) -> bool:
-        case = self.cases.get(line_id)
-        was_taken_back = case and any(
-            it.taken_back_by for it in self.cart.lines if it.id == line_id
-        )
-        return bool(was_taken_back and case and case.rulings and case.rulings[-1].choice != PAID)
-
-    def _is_paid_for(self, standings: list[_Standing], order_id: int | None) -> bool:
-        if self.total is None:
-            return self._is_paid_for_an_unknown_total(standings, order_id)
-        paired = list(zip(self.progress.lines, standings, strict=True))
-        is_covered = self.total.is_covered_by(line for line, it in paired if it == "paid")
-        promised = [line.id for line, it in paired if it == "promised"]
-        doubt = None
-        if order_id and is_covered and promised:
-            doubt = f"order {order_id} is paid, and line {promised[0]} may yet pay it again"
-        elif order_id and not self.undecided:
-            doubt = self._shortfall(self.total, order_id)
-        is_allowed = self._ask_whether_to_post(doubt, order_id)
-        return "open" not in standings and (is_allowed or (is_covered and not promised))
-
-    def _is_paid_for_an_unknown_total(
-        self, standings: list[_Standing], order_id: int | None
-    ) -> bool:
-        """A failed line may have been the rest of the price, or a try that another made good."""
-        is_whole = not any(map(self._has_lost_money, self.cases))
-        if is_whole and set(standings) <= {"paid", "nothing"}:
-            self._ask_whether_to_post(None, order_id)
-            return True
-        doubt = None
-        if order_id and is_whole and set(standings) - {"nothing"} == {"paid", "failed"}:
-            paired = zip(self.progress.lines, standings, strict=True)
-            paid = Total(None, None).paid_by(line for line, it in paired if it == "paid")
-            doubt = f"order {order_id} has a failed line and no known total, and Moola took {paid}"
-        return self._ask_whether_to_post(doubt, order_id)
-
-    def _shortfall(self, total: Total, order_id: int) -> str | None:
-        """None while promised lines could fill it."""
-        hoped_for = [
-            line
-            for line in self.progress.lines
-            if line.status == "SUCCESS" or may_yet_succeed(self.cart, line)
-        ]
-        if total.is_covered_by(hoped_for):
-            return None
-        cost = "a total that cannot be read" if total.amount is None else total.amount
-        return (
-            f"order {order_id} is for {cost} {total.currency or ''}".strip()
-            + f", and Moola's lines pay {total.paid_by(hoped_for)} of that"
-        )
-
-    def _ask_whether_to_post(self, doubt: str | None, order_id: int | None) -> bool:
-        choices: tuple[str, ...] = ("post", "leave")
-        post = self.effects.get(bydesign.post_key(order_id or 0))
-        if not (doubt or self.book.reviews_of(self.entity)):
-            return False
-        earlier = self.book.review_of(self.entity, _SHORT)
-        if earlier and earlier.choice == "leave" and self.undecided:
-            self.book.withdraw(replace(earlier, choice=None))  # the money has come into doubt since
-        if doubt and post and post.may_have_happened:
-            doubt, choices = f"{doubt}; it may be posted already", ("leave",)
-        elif doubt and earlier and earlier.choice == "post" and earlier.reason != doubt:
-            self.book.put_review(replace(earlier, choice=None))  # it was given on other figures
-        return self.book.ask_while(FLOW, self.entity, _SHORT, doubt, choices) == "post"
-
     def _order(self) -> tuple[int | None, bool]:
         """The ByDesign order, and whether a conflict holds everything back."""
         named = self.cart.bydesign_order_ids
@@ -289,7 +242,7 @@ class _Plan:
                 return used[0], False
         return (used[0] if used else None), True
 
-    def _line(self, line: PaymentLine, order_id: int | None, may_call: bool) -> _Standing:
+    def _line(self, line: PaymentLine, order_id: int | None, may_call: bool) -> Standing:
         """Plan one line."""
         terms = bydesign.terms_of(line)
         save = self._save_of(line, order_id)
@@ -319,17 +272,17 @@ class _Plan:
     def _is_in_time(self, line: PaymentLine, save: Effect | None) -> bool:
         if not self.was_recorded or (save and save.state != "cancelled"):
             return True
-        shortfall = self.book.review_of(self.entity, _SHORT)
+        shortfall = self.book.review_of(self.entity, SHORT)
         matter = "late", line.id
         if shortfall and shortfall.choice is None and not self.book.review_of(self.entity, matter):
             return True  # the order is waiting for this money, and nobody has stepped in
         reason = f"line {line.id} became payable after the cart was recorded; {_IF_LEFT}"
         return self._ask(matter, reason, ("save", "leave")).choice == "save"
 
-    def _saved_line(self, line: PaymentLine, terms: Terms | None, saved: Terms) -> _Standing:
+    def _saved_line(self, line: PaymentLine, terms: Terms | None, saved: Terms) -> Standing:
         if saved.status == bydesign.PAID:
             self._announce_paid(line, _saved_minor(saved, line))
-            if self._has_lost_money(line.id):
+            if line.id in self.lost_money:
                 return "paid" if terms else "nothing"
         elif (whole := self._whole_of(line.id)) and self._is_corrected(line, whole):
             self._announce_paid(line, whole)

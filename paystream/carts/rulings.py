@@ -43,6 +43,12 @@ def ruled_lines(cart: Cart, cases: Mapping[str, Case]) -> tuple[PaymentLine, ...
     return tuple([as_ruled(it, cases[it.id]) if it.id in cases else it for it in cart.lines])
 
 
+def lines_that_lost_money(cart: Cart, cases: Mapping[str, Case]) -> set[str]:
+    """The ids of those that Moola took back, and that a person last ruled not wholly paid."""
+    rulings = {line.id: cases[line.id].rulings for line in cart.lines if line.taken_back_by}
+    return {line_id for line_id, made in rulings.items() if made and made[-1].choice != PAID}
+
+
 def case_of(cart: Cart, line: PaymentLine, book: Book, entity: str) -> Case:
     rulings: list[Ruling] = []
     returned: set[int] = set()
