@@ -1,8 +1,6 @@
-import json
 from contextlib import suppress
 from hashlib import sha256
 from io import BytesIO
-from pathlib import Path
 from types import SimpleNamespace
 
 import msgspec
@@ -20,9 +18,8 @@ from schemas.codec import BUILT_IN, UndecodableError
 from schemas.compiled import compile_reader, compile_writer
 from schemas.events import Cart, MoolaPayment
 from schemas.versions import VERSIONS
-from tests.support.events import event
+from tests.support.events import RELEASED, event
 
-RELEASED = json.loads((Path(__file__).parents[1] / "released" / "records.json").read_text())
 CART = BUILT_IN.encode(fold_cart("c", [event(p2m("c", line("L")), 1), event(card("c", "L"), 2)]))
 
 

@@ -1,7 +1,6 @@
 """SCHEMA_REGISTRY_URL, against a stand-in for Confluent's registry."""
 
 import json
-from pathlib import Path
 
 import pytest
 from confluent_kafka.schema_registry import SchemaRegistryClient
@@ -19,12 +18,11 @@ from schemas.codec import BUILT_IN, UndecodableError
 from schemas.events import MoolaPayment
 from schemas.topics import MOOLA_CARTS, MOOLA_P2M, TOPICS
 from schemas.versions import versions_of
-from tests.support.events import event
+from tests.support.events import RELEASED, event
 from tests.support.registry import Registry
 from tests.support.serving import serving
 from tests.support.system import new_cart, paid, produce, reaches, records
 
-RELEASED = json.loads((Path(__file__).parents[1] / "released" / "records.json").read_text())
 SUBJECT = "moola.p2m-value"
 
 

@@ -1,16 +1,12 @@
 """confluent-kafka's own client against `/registry`, for every version of every topic."""
 
-import json
-from pathlib import Path
-
 from confluent_kafka.schema_registry import SchemaRegistryClient
 from confluent_kafka.schema_registry.avro import AvroDeserializer
 from confluent_kafka.serialization import MessageField, SerializationContext
 
 from schemas.topics import TOPICS
 from schemas.versions import versions_of
-
-RELEASED = json.loads((Path(__file__).parents[1] / "released" / "records.json").read_text())
+from tests.support.events import RELEASED
 
 
 def test_a_stock_client_finds_and_reads_every_version_of_every_topic(live):
