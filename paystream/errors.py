@@ -45,6 +45,10 @@ class OperatorError(PaystreamError):
     """An operator asked for something that cannot be done."""
 
 
+class BadTimeError(OperatorError):
+    """It is no time, or could be either of two."""
+
+
 class NotFoundError(OperatorError):
     """There is no such thing."""
 

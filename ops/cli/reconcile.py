@@ -1,15 +1,14 @@
 """`paystream reconcile`."""
 
-from datetime import UTC, datetime, timedelta
+from datetime import UTC, datetime, timedelta, tzinfo
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 import uvloop
 
-from ops.cli.shared import AsJson, DataDir, settings_for
+from ops.cli.shared import AsJson, DataDir, FromTime, UntilTime, Zone, settings_for
 from ops.terminal import cell, heading, notes, output, print_json, print_table
-from paystream.errors import OperatorError
-from paystream.kafka.positions import parse_time
+from paystream.typed_times import parse_time, parse_zone
 
 if TYPE_CHECKING:
     from paystream.reconcile.model import Period
@@ -29,24 +28,21 @@ app = typer.Typer()
 
 @app.command()
 def reconcile(
-    start: Annotated[
-        str | None,
-        typer.Option(
-            "--from", help="An ISO 8601 time (UTC if bare). Default: a day before --until."
-        ),
-    ] = None,
-    until: Annotated[str | None, typer.Option(help="An ISO 8601 time. Default: now.")] = None,
+    start: FromTime = None,
+    until: UntilTime = None,
+    timezone: Zone = "UTC",
     flow: Annotated[str | None, typer.Option(help="Only this flow, such as carts.")] = None,
     data_dir: DataDir = None,
     as_json: AsJson = False,
 ) -> None:
     """Compare our records with the log and the providers. It changes nothing.
 
+    By default it takes the day before --until, which is now.
     Exits with 1 on a difference, and otherwise with 3 if Kafka or a provider did not answer.
     """
     from paystream.operating import reconciling
 
-    period, settings = _period(start, until), settings_for(data_dir)
+    period, settings = _period(start, until, parse_zone(timezone)), settings_for(data_dir)
     with notes.status("Starting") as progress:
         report = uvloop.run(
             reconciling.reconcile(settings, period, flow, on_progress=progress.update)
@@ -55,17 +51,11 @@ def reconcile(
     raise typer.Exit(DIFFERS if report.differs else INCOMPLETE if report.is_incomplete else 0)
 
 
-def _period(start: str | None, until: str | None) -> "Period":
+def _period(start: str | None, until: str | None, zone: tzinfo) -> "Period":
     from paystream.reconcile.model import Period
 
-    end = datetime.now(UTC) if until is None else _time(until)
-    return Period(end - timedelta(days=1) if start is None else _time(start), end)
-
-
-def _time(text: str) -> datetime:
-    if not 1970 <= (moment := parse_time(text)).year < 9999:
-        raise OperatorError(f"{text!r} is not between the years 1970 and 9998")
-    return moment.astimezone(UTC)
+    end = datetime.now(UTC) if until is None else parse_time(until, zone)
+    return Period(end - timedelta(days=1) if start is None else parse_time(start, zone), end)
 
 
 def _print(found: dict[str, Any]) -> None:

@@ -33,11 +33,15 @@ Limit = Annotated[int, typer.Option(min=1, max=10**9, help="List at most this ma
 Reveal = Annotated[bool, typer.Option("--reveal", help="Show card and personal data.")]
 Actor = Annotated[str | None, typer.Option("--by", help="Who decides. Default: your login name.")]
 Reason = Annotated[str, typer.Option(help="Why. It is kept in the journal.")]
+A_TIME = "a time: 2026-03-02T12:00, 10:05, yesterday, or 1h for an hour ago"
 From = Annotated[
-    str,
-    typer.Option(
-        "--from", help="earliest, an offset for every partition, or an ISO 8601 time (UTC if bare)."
-    ),
+    str, typer.Option("--from", help=f"earliest, an offset for every partition, or {A_TIME}.")
+]
+Until = Annotated[str, typer.Option(help="Stop just before this offset or time.")]
+FromTime = Annotated[str | None, typer.Option("--from", help=f"Begin at {A_TIME}.")]
+UntilTime = Annotated[str | None, typer.Option("--until", help="Stop just before this time.")]
+Zone = Annotated[
+    str, typer.Option("--timezone", help="Of times that name none, such as Africa/Nairobi.")
 ]
 
 

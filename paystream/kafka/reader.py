@@ -13,6 +13,7 @@ from paystream.kafka.admin import Admin, Offsets
 from paystream.kafka.clients import new_client
 from paystream.kafka.closing import close_or_abandon
 from paystream.kafka.config import consumer_config
+from paystream.kafka.positions import OffsetOrTime
 from paystream.kafka.record import Record
 from paystream.settings import Settings
 from schemas.topics import TOPICS, Topic
@@ -26,7 +27,7 @@ class Committed(NamedTuple):
     consumer: str
 
 
-Start = Literal["earliest", "latest"] | int | datetime | Committed
+Start = Literal["earliest", "latest"] | int | datetime | OffsetOrTime | Committed
 Stretch = dict[tuple[str, int], range]
 """Offsets, by topic name and partition."""
 
@@ -109,6 +110,8 @@ def _start_offsets(
         return ends
     if isinstance(start, Committed):
         return admin.committed(start.consumer, partitions)
+    if isinstance(start, OffsetOrTime):
+        start = start.in_a_log_of(max(ends.values(), default=0))
     if isinstance(start, datetime):
         found = admin.offsets_at(partitions, max(0, int(start.timestamp() * 1000)))
         return {place: offset if offset >= 0 else ends[place] for place, offset in found.items()}

@@ -319,7 +319,7 @@ async def test_the_command_and_its_exit_codes(rig, log, tmp_path, monkeypatch):
 
     for arguments, cause in {
         ("--flow", "cats"): "choose carts, billing",
-        ("--until", "yesterday"): "is not a time",
+        ("--until", "teatime"): "is not a time",
         ("--until", "0001-01-01"): "between the years",
         ("--until", "2020-01-01"): "must be before",
     }.items():
