@@ -9,11 +9,13 @@ from starlette.exceptions import HTTPException
 
 from api import (
     operating,
+    payment_list,
     registry,
 )
-from api.console import actions, guard, pages
+from api.console import actions, guard, pages, payments
 from api.openapi import complete
 from paystream.errors import (
+    BadTimeError,
     BusyError,
     NotFoundError,
     OperatorError,
@@ -25,6 +27,7 @@ from paystream.flows import declared, sections
 from paystream.services import Services
 
 _STATUS_BY_ERROR = (
+    (BadTimeError, 400),
     (NotFoundError, 404),
     (RefusedError, 422),
     (BusyError, 429),
@@ -39,7 +42,7 @@ def create_app(services: Services) -> FastAPI:
     for _, routers in declared(services.flows, "routers"):
         for router in routers(services):
             app.include_router(router)
-    for module in (operating, registry, guard, pages, actions):
+    for module in (operating, payment_list, registry, guard, pages, payments, actions):
         app.include_router(module.router)
     complete(app, {key: section.shape for key, section in sections(services.flows).items()})
 

@@ -10,12 +10,14 @@ import typer
 from ops.cli import (
     adopt,
     analytics,
+    audit,
     billing,
     dead_letters,
     doctor,
     effects,
     inspect,
     machines,
+    payments,
     receivers,
     reconcile,
     replay,
@@ -28,8 +30,9 @@ from ops.terminal import notes, output
 from paystream.errors import PaystreamError, SetupError
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
-for module in (serve, send, inspect, reconcile, replay, analytics, doctor, adopt):
+for module in (serve, send, inspect, audit, reconcile, replay, analytics, doctor, adopt):
     app.add_typer(module.app)
+app.add_typer(payments.app, name="payments")
 app.add_typer(billing.app, name="billing")
 app.add_typer(machines.app, name="machines")
 app.add_typer(wallet.app, name="wallet")

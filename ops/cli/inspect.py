@@ -1,4 +1,4 @@
-"""Commands that only look: show, status, audit and tail."""
+"""Commands that only look: show, status and tail."""
 
 from collections.abc import Sequence
 from contextlib import suppress
@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from ops.cli.shared import AsJson, DataDir, From, Limit, Reveal, settings_for, with_services
-from ops.terminal import cell, heading, notes, output, print_fields, print_json, print_table
+from ops.cli.shared import AsJson, DataDir, From, Reveal, settings_for, with_services
+from ops.terminal import cell, heading, output, print_fields, print_json, print_table
 from paystream.errors import NotFoundError
 from paystream.kafka.positions import parse_start
 from paystream.times import age_of
@@ -16,8 +16,7 @@ from schemas.topics import TOPICS
 
 if TYPE_CHECKING:
     from paystream.kafka.record import Record
-    from paystream.operating.lists import AuditRow, DecisionRow, WaitingRow
-    from paystream.operating.paging import Page
+    from paystream.operating.lists import DecisionRow, WaitingRow
     from paystream.services import Services
     from paystream.views import Section
     from schemas.codec import Codec
@@ -100,29 +99,6 @@ def _with_ages(rows: "Sequence[DecisionRow | WaitingRow]") -> list[dict[str, obj
         }
         for row in rows
     ]
-
-
-@app.command()
-def audit(
-    limit: Limit = 100,
-    before: Annotated[
-        int | None, typer.Option(min=1, max=10**18, help="Where the last page ended.")
-    ] = None,
-    data_dir: DataDir = None,
-    as_json: AsJson = False,
-) -> None:
-    """List what people did, in the console, over /v1 and here, newest first."""
-    from paystream.operating.lists import audit_log
-
-    async def load(services: "Services") -> "Page[AuditRow]":
-        async with services.database.session() as session:
-            return await audit_log(session, before, limit)
-
-    page = with_services(data_dir, load)
-    columns = ("at", "actor", "action", "subject", "reason")
-    print_json(page.rows) if as_json else print_table(page.rows, columns)
-    if page.next:
-        notes.print(f"There are more: add --before {page.next}")
 
 
 @app.command()

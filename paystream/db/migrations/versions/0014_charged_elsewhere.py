@@ -1,0 +1,8 @@
+"""Months that another system has charged."""
+
+revision = "0014"
+down_revision = "0013"
+
+
+def upgrade() -> None:
+    pass

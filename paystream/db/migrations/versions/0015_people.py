@@ -1,0 +1,8 @@
+"""The ways to find a person, and who was erased."""
+
+revision = "0015"
+down_revision = "0014"
+
+
+def upgrade() -> None:
+    pass
