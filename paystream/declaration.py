@@ -37,6 +37,8 @@ class Flow:
     """A sequence of `View` classes: how its payments are found and shown."""
     dispositions: str | None = None
     """A sequence of `Disposer`: where each of its payments stands."""
+    erasers: str | None = None
+    """A sequence of `Eraser`, for `paystream erase`. A kind of thing without one is refused."""
     receiver_labels: str | None = None
     """A function of the settings. It gives what timelines call a receiver, if not by its name."""
     reconciler: str | None = None

@@ -9,6 +9,7 @@ from paystream.declaration import Flow
 from paystream.disposers import Disposer
 from paystream.effects.interfaces import Planner
 from paystream.effects.store import PlainPlanner
+from paystream.erasure import Eraser
 from paystream.errors import SetupError
 from paystream.moved import moved
 from paystream.payments import model as payments
@@ -49,6 +50,10 @@ def views(flows: Iterable[Flow]) -> dict[str, type[View[Any]]]:
 
 def disposers(flows: Iterable[Flow]) -> dict[str, Disposer]:
     return _by_name(flows, "dispositions", lambda found: {it.prefix: it for it in found})
+
+
+def erasers(flows: Iterable[Flow]) -> dict[str, Eraser]:
+    return _by_name(flows, "erasers", lambda found: {it.kind: it for it in found})
 
 
 def reconcilers(flows: Iterable[Flow]) -> dict[str, type[Reconciler]]:

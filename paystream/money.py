@@ -41,6 +41,10 @@ def is_currency(code: str) -> bool:
     return code in _EXPONENTS
 
 
+def currencies() -> list[str]:
+    return list(_EXPONENTS)
+
+
 def currency_numbered(number: int) -> str | None:
     return _CODES_BY_NUMBER.get(number)
 

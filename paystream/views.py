@@ -14,8 +14,10 @@ from paystream.effects.rows import JournalRow
 from paystream.effects.store import load_book
 from paystream.resources import Resources
 from paystream.settings import Settings
+from paystream.traits import TraitKind
 
 OWN_ID = "its id"
+MAX_MATCHES = 50
 MAX_MOMENTS = 500
 
 
@@ -43,6 +45,24 @@ class Lookup(NamedTuple):
     id: str
     place: str
     """A table and a condition that ends in a column. It needs an index."""
+
+
+class ByTrait(NamedTuple):
+    """One way from what a caller can tell to the things that it may be about."""
+
+    trait: TraitKind
+    found_by: str
+    sql: str
+    """Selects an id and a time, by an index. It may use each field of `Traits`, and `minors`."""
+
+
+def by_amount(thing_id: str, table: str, column: str = "amount_minor") -> ByTrait:
+    """The table has `currency`, and an index on the column and `created_at`."""
+    sql = f"""SELECT newest.* FROM unnest(%(minors)s::bigint[]) AS minor, LATERAL (
+                  SELECT {thing_id}, created_at FROM {table}
+                  WHERE {column} = minor AND minor || ' ' || currency = ANY(%(amount)s)
+                  ORDER BY created_at DESC LIMIT {MAX_MATCHES}) newest"""
+    return ByTrait("amount", "its amount", sql)
 
 
 class Moment(NamedTuple):
@@ -75,6 +95,7 @@ class View(Generic[S]):
     kind: ClassVar[str]
     """`kind:id` is a thing's reference, and by default the entity of its effects."""
     lookups: ClassVar[tuple[Lookup, ...]] = ()
+    traits: ClassVar[tuple[ByTrait, ...]] = ()
     aliases: ClassVar[tuple[str, ...]] = ()
     """The prefixes of its parts' entities, which lead to it too."""
     not_on_timeline: ClassVar[tuple[str, ...]] = ()

@@ -120,6 +120,7 @@ class FluidOrder(Event, frozen=True, kw_only=True):
     cart_tokens: tuple[Id, ...] = ()
     events: tuple[FluidEvent, ...] = ()
     updated_at: Micros
+    erased: bool = False
 
 
 class Cart(Event, frozen=True, kw_only=True):
@@ -132,6 +133,7 @@ class Cart(Event, frozen=True, kw_only=True):
     payments: tuple[MoolaPayment, ...] = ()
     cards: tuple[MoolaCard, ...] = ()
     orders: tuple[FluidEvent, ...] = ()
+    erased: bool = False
 
 
 class PaymentEvent(Event, frozen=True, kw_only=True):

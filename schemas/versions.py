@@ -54,6 +54,8 @@ VERSIONS = (
     SchemaVersion(2_000_000_402, "FluidOrder", 2),
     SchemaVersion(2_000_000_502, "Cart", 2),
     SchemaVersion(2_000_001_202, "GatewayNotice", 2),
+    SchemaVersion(2_000_000_403, "FluidOrder", 3),
+    SchemaVersion(2_000_000_503, "Cart", 3),
 )
 BY_ID = {version.id: version for version in VERSIONS}
 

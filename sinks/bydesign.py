@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from paystream.carts.plan import POST_OVERTAKEN, token_of
-from paystream.carts.store import CartPlanner, keep_unlinked_orders
+from paystream.carts.store import CartPlanner, file_older_carts, keep_unlinked_orders
 from paystream.carts.wiring import BYDESIGN
 from paystream.checkout.wiring import cart_planner
 from paystream.db.database import Session
@@ -85,7 +85,18 @@ def part(services: Services) -> Part:
         policy=retry_policy(settings),
         calls_per_second=settings.by_design_calls_per_second,
     )
-    return Part(RECEIVER, CartWriter(settings), receiver, catches_up_first=True, heeds_vetoes=True)
+
+    async def file_some() -> None:
+        await services.database.atomically(file_older_carts)
+
+    return Part(
+        RECEIVER,
+        CartWriter(settings),
+        receiver,
+        chores=[(file_some, 1.0)],
+        catches_up_first=True,
+        heeds_vetoes=True,
+    )
 
 
 def parts(services: Services) -> list[Part]:

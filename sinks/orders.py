@@ -25,6 +25,8 @@ from paystream.webhooks.body import exact_json
 from schemas.events import OrderEvent
 from sinks.wiring import Part, local_receiver, retry_policy
 
+_ERASED = Done("not sent: the buyer was erased")
+
 
 class _Notifier:
     """These move no money, so one that may have arrived is simply sent again."""
@@ -54,9 +56,11 @@ class _Notifier:
 class EmailHandler(_Notifier):
     async def perform(self, effect: Effect) -> Outcome:
         event, server = event_in(effect), urlsplit(self._settings.text("RECEIPT_SMTP_URL"))
+        if (recipient := (await self._contact(event)).get("email")) is None:
+            return _ERASED
         mail = EmailMessage()
         mail["From"] = self._settings.text("RECEIPT_FROM")
-        mail["To"] = recipient = (await self._contact(event))["email"]
+        mail["To"] = recipient
         mail["Subject"] = f"Your receipt for order {event.order_id}"
         mail["Date"] = format_datetime(to_datetime(event.occurred_at))
         mail["Message-ID"] = f"<{event.event_id}@paystream>"  # the same on a resend
@@ -85,6 +89,8 @@ class MessageHandler(_Notifier):
     async def perform(self, effect: Effect) -> Outcome:
         event, settings = event_in(effect), self._settings
         contact = await self._contact(event)
+        if "phone" not in contact:
+            return _ERASED
         message = {
             "id": event.event_id,
             "channel": contact.get("channel", "sms"),

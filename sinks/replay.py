@@ -17,7 +17,7 @@ from paystream.effects.interfaces import Receiver
 from paystream.effects.model import Decision, Done, Effect, NotYet, Outcome
 from paystream.errors import OperatorError, describe
 from paystream.kafka.positions import parse_start
-from paystream.kafka.reader import Start, read_log
+from paystream.kafka.reader import Start, find_stretch, read_stretch
 from paystream.kafka.record import Record
 from paystream.operating.receivers import REPLAYS
 from paystream.operating.replays import KIND, ReplayRequest
@@ -89,7 +89,8 @@ async def _replay_sink(
 ) -> Replayed:
     """Its records each stand alone, so nothing is folded. `new` counts ledger transfers too."""
     report = Replayed()
-    records = read_log(services.settings, READERS[consumer], start)
+    find = partial(find_stretch, services.admin, READERS[consumer], start, is_typed=True)
+    records = read_stretch(services.settings, await asyncio.to_thread(find))
     while batch := await asyncio.to_thread(lambda: list(islice(records, 200))):
         work = partial(_write, services, consumer, write, batch, decision is None)
         new, unreadable = await services.database.atomically(work)

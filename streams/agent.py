@@ -48,6 +48,7 @@ class Joiner:
         self._publisher = publisher
         self._retention = retention
         self._unwritten: dict[_RowId, bytes] = {}
+        self._erased: list[_RowId] = []
         self._unsent: list[Publication] = []
         self._traces: dict[bytes, str | None] = {}
         self._sweep: deque[_RowId] = deque()
@@ -65,6 +66,7 @@ class Joiner:
     def forget(self) -> None:
         """Drop what is not yet written. Its records will be read again."""
         self._unwritten.clear()
+        self._erased.clear()
         self._unsent.clear()
         self._traces.clear()
 
@@ -97,6 +99,7 @@ class Joiner:
         for partition, arrivals in by_partition.items():
             step = join(arrivals, partial(self._read, partition), self._publisher.codec)
             self._unwritten |= {(table, partition, key): value for table, key, value in step.rows}
+            self._erased += ((table, partition, key) for table, key in step.erased)
             self._unsent += step.forwarded
             ready += ((MOOLA_CARTS, partition, key) for key in step.ready)
             for keys, traces in step.traces:
@@ -114,6 +117,9 @@ class Joiner:
         unsent, self._unsent = self._unsent, []
         await self._write(self._take(list(self._unwritten)), unsent)
         self._traces.clear()
+        while self._erased:
+            table, partition, key = self._erased.pop()
+            self._tables[table].drop_older_versions(partition, key)
 
     async def _write_early(self, rows: list[_RowId]) -> None:
         await self._write(self._take(rows), [])

@@ -49,6 +49,12 @@ class BatchTable(faust.Table[bytes, bytes]):
             mark += offset == mark + 1
         self._put(partition, rows, mark)
 
+    def drop_older_versions(self, partition: int, key: bytes) -> None:
+        """From the files too, where RocksDB would keep them until it happened to compact those."""
+        database = self._database(partition)
+        database.flush()
+        database.compact_range(key, key + b"\0")
+
     def scan(self, partition: int, after: bytes, limit: int) -> list[tuple[bytes, bytes]]:
         rows = self._database(partition).items(from_key=after + b"\0")
         return list(islice((row for row in rows if row[0] != Store.offset_key), limit))

@@ -15,6 +15,8 @@ from ops.cli import (
     dead_letters,
     doctor,
     effects,
+    erase,
+    importing,
     inspect,
     machines,
     payments,
@@ -23,15 +25,39 @@ from ops.cli import (
     replay,
     send,
     serve,
+    tail,
     wallet,
 )
+from ops.cli.help import Commands
 from ops.cli.shared import DATA_DIR_VARIABLE, DataDir
 from ops.terminal import notes, output
 from paystream.errors import PaystreamError, SetupError
 
-app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
-for module in (serve, send, inspect, audit, reconcile, replay, analytics, doctor, adopt):
+_WHERE_SETTINGS_COME_FROM = (
+    "To try Paystream here, start `paystream dev` in another terminal, and wait until it says that "
+    "it is on. Run this command from the same folder, or give both the same --data-dir.\n"
+    "For your own servers, put the setting in the environment or in a .env file: see "
+    "docs/settings.md."
+)
+
+app = typer.Typer(
+    cls=Commands, no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False
+)
+for module in (
+    serve,
+    send,
+    inspect,
+    tail,
+    audit,
+    reconcile,
+    replay,
+    erase,
+    analytics,
+    doctor,
+    adopt,
+):
     app.add_typer(module.app)
+app.add_typer(importing.app, name="import")
 app.add_typer(payments.app, name="payments")
 app.add_typer(billing.app, name="billing")
 app.add_typer(machines.app, name="machines")
@@ -65,4 +91,6 @@ def run() -> None:
         app(prog_name="paystream")
     except PaystreamError as error:
         notes.print(f"paystream: {error}", style="red", soft_wrap=True)
+        if str(error).startswith("missing setting"):
+            notes.print(_WHERE_SETTINGS_COME_FROM)
         sys.exit(2 if isinstance(error, SetupError) else 1)

@@ -1,32 +1,48 @@
-"""Commands that only look: show, status and tail."""
+"""Commands that only look: search, show and status."""
 
 from collections.abc import Sequence
-from contextlib import suppress
-from itertools import islice
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from ops.cli.shared import AsJson, DataDir, From, Reveal, settings_for, with_services
-from ops.terminal import cell, heading, output, print_fields, print_json, print_table
-from paystream.errors import NotFoundError
-from paystream.kafka.positions import parse_start
+from ops.cli.shared import AsJson, DataDir, with_services
+from ops.terminal import heading, notes, print_fields, print_json, print_table
+from paystream.moved import moved
 from paystream.times import age_of
-from schemas.topics import TOPICS
 
 if TYPE_CHECKING:
-    from paystream.kafka.record import Record
     from paystream.operating.lists import DecisionRow, WaitingRow
     from paystream.services import Services
     from paystream.views import Section
-    from schemas.codec import Codec
 
 app = typer.Typer()
 
 
 @app.command()
+def search(
+    text: Annotated[
+        list[str], typer.Argument(help="An id, an e-mail address, a phone, a name or an amount.")
+    ],
+    data_dir: DataDir = None,
+    as_json: AsJson = False,
+) -> None:
+    """List the payments that it could be about. Exits with 1 if there is none."""
+    from paystream.operating import search
+
+    async def find(services: "Services") -> list[search.Match]:
+        async with services.database.session() as session:
+            return await search.search(session, services.settings, " ".join(text))
+
+    rows = [{**it._asdict(), "reference": it.reference} for it in with_services(data_dir, find)]
+    print_json(rows) if as_json else print_table(rows, ("reference", "found_by"), "Nothing found.")
+    if len(rows) == search.MAX_MATCHES:
+        notes.print("There may be more: these are the newest.")
+    raise typer.Exit(0 if rows else 1)
+
+
+@app.command()
 def show(
-    reference: Annotated[str, typer.Argument(help="Any id: ours, or a provider's.")],
+    reference: Annotated[str, typer.Argument(help="Whatever `search` finds one thing by.")],
     data_dir: DataDir = None,
     as_json: AsJson = False,
 ) -> None:
@@ -101,52 +117,4 @@ def _with_ages(rows: "Sequence[DecisionRow | WaitingRow]") -> list[dict[str, obj
     ]
 
 
-@app.command()
-def tail(
-    topics: Annotated[list[str], typer.Argument(help=f"Any of: {', '.join(TOPICS)}.")],
-    start: From = "earliest",
-    follow: Annotated[bool, typer.Option("--follow", "-f", help="Wait for more.")] = False,
-    limit: Annotated[int | None, typer.Option(min=1, help="Stop after this many.")] = None,
-    reveal: Reveal = False,
-    data_dir: DataDir = None,
-    as_json: Annotated[bool, typer.Option("--json", help="Print a JSON object a line.")] = False,
-) -> None:
-    """Print the decoded records of topics."""
-    from paystream.kafka.reader import read_log
-    from paystream.kafka.registry import open_codec
-
-    settings = settings_for(data_dir)
-    names = [name.removeprefix(settings.kafka_topic_prefix) for name in topics]
-    if unknown := [name for name in names if name not in TOPICS]:
-        raise NotFoundError(f"there is no topic {unknown[0]!r}; there are: {', '.join(TOPICS)}")
-    codec = open_codec(settings)
-    wanted = [TOPICS[name] for name in dict.fromkeys(names)]
-    with suppress(KeyboardInterrupt):
-        for record in islice(read_log(settings, wanted, parse_start(start), follow=follow), limit):
-            shown = _decoded(record, codec, reveal)
-            if as_json:
-                print_json(shown, indent=-1)
-            else:
-                content = shown.get("error") or shown["value"] or "(deleted)"
-                output.print(cell(f"{record.position} {shown['key']} {content}"), soft_wrap=True)
-
-
-def _decoded(record: "Record", codec: "Codec", reveal: bool) -> dict[str, Any]:
-    from paystream.privacy import readable
-    from schemas.codec import UndecodableError
-
-    shown: dict[str, Any] = {
-        "topic": record.topic.name,
-        "partition": record.partition,
-        "offset": record.offset,
-        "key": record.key and record.key.decode(errors="backslashreplace"),
-        "value": None,
-    }
-    try:
-        if not record.is_tombstone:
-            shown["value"] = readable(
-                codec.decode(record.topic.record, record.value), reveal=reveal
-            )
-    except UndecodableError as error:
-        shown["error"] = str(error)
-    return shown
+__getattr__ = moved(__name__, "ops.cli.tail", "tail")

@@ -1,5 +1,6 @@
 """`paystream replay`."""
 
+from datetime import datetime
 from typing import TYPE_CHECKING, Annotated
 
 import typer
@@ -10,11 +11,13 @@ from ops.cli.shared import (
     DataDir,
     From,
     Reason,
+    Zone,
     decision,
     with_services,
 )
-from ops.terminal import notes, output, print_json, print_table
+from ops.terminal import cell, heading, notes, output, print_json, print_table
 from paystream.kafka.positions import parse_start
+from paystream.typed_times import parse_zone
 
 if TYPE_CHECKING:
     from paystream.carts.replay import Replayed
@@ -35,11 +38,23 @@ def replay(
     reason: Reason = "no reason given",
     data_dir: DataDir = None,
     as_json: AsJson = False,
+    timezone: Zone = "UTC",
+    show_all: Annotated[
+        bool, typer.Option("--all", help="Also list the effects that exist already.")
+    ] = False,
 ) -> None:
     """Read the log again and plan whatever is missing. The roles can keep running."""
     from paystream.operating.desk import Desk
     from sinks.replay import replay_consumer
     from sinks.role import parts_of
+
+    place = parse_start(start, parse_zone(timezone))
+    # `1h` would say nothing in the audit log a day later.
+    start = (
+        f"{place:%Y-%m-%dT%H:%M:%S.%fZ}".replace(".000000", "")
+        if isinstance(place, datetime)
+        else start
+    )
 
     async def run(services: "Services") -> "Replayed":
         if not dry_run:
@@ -50,7 +65,7 @@ def replay(
                 services,
                 lambda: parts_of(services),
                 consumer.lower(),
-                parse_start(start),
+                place,
                 cart,
                 None if dry_run else decision(by, reason),
                 lambda count: progress.update(f"Read {count} records"),
@@ -60,9 +75,12 @@ def replay(
     if as_json:
         print_json({"dry_run": dry_run, **vars(report), "counts": dict(report.counts)})
         return
-    if report.effects:
-        print_table(report.effects)
     counts = ", ".join(f"{n} {state}" for state, n in {"new": 0, **report.counts}.items())
     output.print(f"Records: {report.records} ({report.unreadable} unreadable). Effects: {counts}.")
+    if not report.records:
+        output.print(f"The log has no record for {cell(consumer)} from {cell(start)} on.")
     if dry_run:
         output.print("This was a dry run: nothing was changed.")
+    if listed := [it for it in report.effects if show_all or it["state"] == "new"]:
+        heading("Effects" if show_all else "New effects")
+        print_table(listed)

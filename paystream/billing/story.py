@@ -9,7 +9,7 @@ from paystream.billing.rules import Card, Charge, entity_of
 from paystream.db.database import Session
 from paystream.errors import NotFoundError
 from paystream.money import to_major
-from paystream.views import OWN_ID, Lookup, Progress, View, progress_of
+from paystream.views import OWN_ID, Lookup, Progress, View, by_amount, progress_of
 
 
 class CardRow(TypedDict):
@@ -103,7 +103,9 @@ class UserView(View[UserStory]):
         Lookup("a Cardcom page", "user_id", "card_pages WHERE id"),
         Lookup("a Cardcom deal number", "user_id", "charges WHERE deal_number"),
         Lookup("a charge's order id", "user_id", "charges WHERE order_id"),
+        Lookup("an approval number", "user_id", "charges WHERE approval_number"),
     )
+    traits = (by_amount("user_id", "charges"),)
     aliases = ("funder", "page")
 
     async def story(self, session: Session, thing_id: str) -> UserStory:

@@ -24,6 +24,7 @@ from schemas.events import (
     MoolaPayment,
     PaymentLine,
 )
+from schemas.personal import without_personal_data
 
 E = TypeVar("E", bound=Inbound)
 CartPart = MoolaPayment | MoolaCard | FluidEvent | Cart
@@ -36,47 +37,54 @@ def fold_cart(token: str, parts: Iterable[CartPart]) -> Cart:
     payments: list[MoolaPayment] = []
     cards: list[MoolaCard] = []
     orders: list[FluidEvent] = []
+    erased = False
     for part in parts:
         if isinstance(part, Cart):
             payments += part.payments
             cards += part.cards
             orders += part.orders
+            erased |= part.erased
         elif isinstance(part, MoolaPayment):
             payments.append(part)
         elif isinstance(part, MoolaCard):
             cards.append(part)
         else:
             orders.append(part)
-    return _derive(token, _distinct(payments), _distinct(cards), _distinct(orders))
+    cart = _derive(token, _distinct(payments), _distinct(cards), _distinct(orders))
+    return without_personal_data(replace(cart, erased=True)) if erased else cart
 
 
 def fold_order(order_id: str, parts: Iterable[OrderPart]) -> FluidOrder:
     tokens: set[str] = set()
     events: list[FluidEvent] = []
-    updated_at = 0
+    updated_at, erased = 0, False
     for part in parts:
         if isinstance(part, FluidOrder):
             tokens.update(part.cart_tokens)
             events += part.events
+            erased |= part.erased
             updated_at = max(updated_at, part.updated_at)
         else:
             events.append(part)
             updated_at = max(updated_at, part.received_at)
-    return FluidOrder(
+    order = FluidOrder(
         fluid_order_id=order_id,
         cart_tokens=tuple(sorted(tokens)),
         events=_distinct(events),
         updated_at=updated_at,
+        erased=erased,
     )
+    return without_personal_data(order) if erased else order
 
 
 def unjoined(whole: FluidOrder, versions: Sequence[FluidOrder]) -> list[FluidOrder]:
-    """What to tell the join, if its newest version has no link, or if none of them was whole.
+    """What to tell the join, if its newest version lacks a link or an erasure, or none was whole.
 
     It is one record for each event, so that none can be too large.
     """
     was_whole = (whole.cart_tokens, whole.events) in ((v.cart_tokens, v.events) for v in versions)
-    if not whole.cart_tokens or (was_whole and versions[-1].cart_tokens):
+    knows_all = was_whole and versions[-1].cart_tokens and versions[-1].erased == whole.erased
+    if not whole.cart_tokens or knows_all:
         return []
     return [replace(whole, events=(event,)) for event in whole.events]
 

@@ -34,6 +34,8 @@ class Step:
     """Table, key and new value: one write for a key, however many records touched it."""
     ready: set[bytes] = field(default_factory=set)
     """The carts among them that the sink can act on."""
+    erased: list[tuple[Topic[Any], bytes]] = field(default_factory=list)
+    """The rows among them whose older versions hold what has now been erased."""
     forwarded: list[Publication] = field(default_factory=list)
     """What the other table must hear of, under its own key."""
     dead_letters: list[DeadLetter] = field(default_factory=list)
@@ -55,6 +57,7 @@ def join(records: Iterable[Record], read: ReadRow, codec: Codec) -> Step:
 
     for (table, key), arrivals in touched.items():
         row = _stored(table, read(table, key.encode()), codec)
+        held_a_person = row is not None and not row.erased
         try:
             row, value = _fold(table, key, row, [event for _, event in arrivals], codec)
         except Exception:  # whatever the cause, one event must not block its partition
@@ -64,6 +67,8 @@ def join(records: Iterable[Record], read: ReadRow, codec: Codec) -> Step:
             step.rows.append((table, key.encode(), value))
             if getattr(row, "ready", False):
                 step.ready.add(key.encode())
+            if held_a_person and row.erased:
+                step.erased.append((table, key.encode()))
             step.forwarded += (forwarded := _for_the_other_table(row, arrivals))
             if traces := [record.trace for record, _ in arrivals if record.trace]:
                 keys = [key, *(it.key for it in forwarded if it.topic is CART_FRAGMENTS)]
@@ -128,7 +133,8 @@ def _for_the_other_table(
 ) -> list[Publication]:
     if isinstance(row, FluidOrder):
         tokens = row.cart_tokens if row.events else ()
-        return [Publication(CART_FRAGMENTS, t, fold_cart(t, row.events)) for t in tokens]
+        parts = (fold_cart(t, (Cart(cart_token=t, erased=row.erased), *row.events)) for t in tokens)
+        return [Publication(CART_FRAGMENTS, part.cart_token, part) for part in parts]
     heard_at: dict[str, int] = {}
     for _, event in arrivals:
         if isinstance(event, FluidEvent) and (order_id := event.fluid_order_id):

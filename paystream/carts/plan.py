@@ -12,6 +12,7 @@ from typing import Literal
 from msgspec.structs import replace
 
 from paystream.carts.cover import Total, total_of
+from paystream.carts.inherited import IMPORTED, is_inherited, may_be_posted
 from paystream.carts.lines import in_currency, unknown_words
 from paystream.carts.movements import movements_of
 from paystream.carts.posting import SHORT, Posting, Standing
@@ -39,6 +40,7 @@ FLOW = "carts"
 POST_OVERTAKEN = "the Post got no clear answer, and the cart has changed since"
 _PREFIX = "cart:"
 _IF_LEFT = "if you leave it, an order that is not yet posted is yours to post"
+_BY_HAND = "save it and post the order in ByDesign yourself, and then say `leave`"
 
 Status = Literal[
     "pending", "kyc_pending", "kyc_declined", "matched", "recording", "recorded", "failed"
@@ -122,6 +124,7 @@ class _Plan:
         self.origin = origin
         self.entity = entity_of(cart.cart_token)
         self.effects = book.effects_of(self.entity)
+        self.is_inherited = was_recorded and is_inherited(self.entity, book)
         self.wanted: set[str] = set()
         self.progress = Progress()
         self.approved = cart.kyc_status == "APPROVE"
@@ -173,6 +176,12 @@ class _Plan:
         )
         is_paid_for = posting.is_paid_for(self.total)
         progress.may_post = matched and is_paid_for
+        if self.is_inherited:
+            post = self.effects.get(bydesign.post_key(order_id or 0))
+            is_due = progress.may_post and not (post and post.state == "done")
+            progress.may_post &= may_be_posted(
+                FLOW, self.entity, self.book, order_id if is_due else None
+            )
         if order_id and progress.may_post:
             self._want(bydesign.post_key(order_id), bydesign.POST, bydesign.post_request(order_id))
         elif order_id:
@@ -249,7 +258,7 @@ class _Plan:
         if line.id in self.undecided and not line.taken_back_by:
             return "open"  # a Save is for good, so none is made on a guess
         if save and save.state == "done":
-            return self._saved_line(line, terms, bydesign.terms_in(save.request))
+            return self._saved_line(line, terms, save)
         self._announce_if_failed(line)
         if save and save.may_have_happened:
             return "open"
@@ -259,6 +268,10 @@ class _Plan:
             if line.status == "FAILED":
                 return "failed"
             self.progress.missing.append(f"the amount of line {line.id}")
+        elif self.cart.erased:
+            if order_id and may_call:
+                reason = f"line {line.id} cannot be saved, since its payer was erased; {_BY_HAND}"
+                self._ask(("erased", line.id, str(terms)), reason, ("leave",))
         elif order_id and self._is_in_time(line, save) and may_call:
             request, lacks = bydesign.save_of(
                 self.cart, line, terms, order_id, self.rules.account_id
@@ -274,14 +287,16 @@ class _Plan:
             return True
         shortfall = self.book.review_of(self.entity, SHORT)
         matter = "late", line.id
-        if shortfall and shortfall.choice is None and not self.book.review_of(self.entity, matter):
+        is_short = shortfall and shortfall.choice is None and not self.is_inherited
+        if is_short and not self.book.review_of(self.entity, matter):
             return True  # the order is waiting for this money, and nobody has stepped in
         reason = f"line {line.id} became payable after the cart was recorded; {_IF_LEFT}"
         return self._ask(matter, reason, ("save", "leave")).choice == "save"
 
-    def _saved_line(self, line: PaymentLine, terms: Terms | None, saved: Terms) -> Standing:
+    def _saved_line(self, line: PaymentLine, terms: Terms | None, save: Effect) -> Standing:
+        saved = bydesign.terms_in(save.request)
         if saved.status == bydesign.PAID:
-            self._announce_paid(line, _saved_minor(saved, line))
+            self._announce_paid(line, _saved_minor(saved, line), is_news=save.result != IMPORTED)
             if line.id in self.lost_money:
                 return "paid" if terms else "nothing"
         elif (whole := self._whole_of(line.id)) and self._is_corrected(line, whole):
@@ -302,8 +317,9 @@ class _Plan:
         """Before any ruling."""
         return next(line.amount_minor or 0 for line in self.cart.lines if line.id == line_id)
 
-    def _announce_paid(self, line: PaymentLine, first_minor: int) -> None:
-        self._announce(line, "completed", first_minor)
+    def _announce_paid(self, line: PaymentLine, first_minor: int, is_news: bool = True) -> None:
+        if is_news:
+            self._announce(line, "completed", first_minor)
         if self.book.reviews_of(self.entity):  # only a person's word changes it
             case, is_corrected = self.cases.get(line.id), partial(self._is_corrected, line)
             for moved in movements_of(self.cart, line, case, first_minor, is_corrected):
@@ -315,7 +331,7 @@ class _Plan:
         return review is not None and review.choice == "corrected"
 
     def _announce_if_failed(self, line: PaymentLine) -> None:
-        if line.status in ("DECLINED", "FAILED"):
+        if line.status in ("DECLINED", "FAILED") and not self.is_inherited:
             self._announce(line, "failed", line.amount_minor or 0)
 
     def _status(self, complete: bool, save_states: set[str], matched: bool) -> Status:

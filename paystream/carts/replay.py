@@ -111,7 +111,7 @@ def _fold(
     # What the other stage has yet to read is in neither this stage's topics nor the database.
     other = "streams" if is_sink else "bydesign"
     unread = find_stretch(admin, READERS[other], Committed(other))
-    own = find_stretch(admin, JOIN_TABLES if is_sink else JOIN_SOURCES, start)
+    own = find_stretch(admin, JOIN_TABLES if is_sink else JOIN_SOURCES, start, is_typed=True)
     if not any(own.values()):
         return
     firsts = admin.beginnings(admin.partitions(JOIN_TABLES if is_sink else JOIN_SOURCES))

@@ -13,7 +13,8 @@ from dataclasses import dataclass, field
 from msgspec.structs import replace
 
 from paystream.carts.cover import Total
-from paystream.carts.fold import fold_cart, fold_order, references_in, unjoined
+from paystream.carts.finding import filed_under
+from paystream.carts.fold import fold_cart, fold_order, unjoined
 from paystream.carts.plan import Progress, Rules, Status, entity_of, plan_cart, token_of
 from paystream.db.database import Session, as_json
 from paystream.disposition import HANDLED
@@ -24,12 +25,13 @@ from paystream.outbox import add_to_outbox
 from paystream.settings import Settings
 from schemas.codec import BUILT_IN
 from schemas.events import Cart, FluidOrder
-from schemas.topics import ORDER_LINKS, PAYMENT_EVENTS, Publication
+from schemas.topics import CART_FRAGMENTS, ORDER_LINKS, PAYMENT_EVENTS, Publication
 from schemas.values import latest
 
 _RULES = 2
 """Version 1 let a status only rise, and compared no totals."""
 
+_FILED_AT_ONCE = 500
 _CHECKOUT = "SELECT json_build_array(total_minor, currency) FROM checkouts k WHERE k.cart_token ="
 _SELECT = f"""
     SELECT cart_token, status, cart, announced, origin, rules, is_planned,
@@ -41,17 +43,21 @@ _RECORD = """
     token text, status text, cart text, announced jsonb, fluid_order_id text, origin text,
     rules int, is_planned boolean
 """
+_FILE = """
+    INSERT INTO cart_references
+    SELECT r->>0, r->>1, to_timestamp((r->>2)::bigint / 1e6)
+    FROM jsonb_array_elements(%(references)s) AS r ON CONFLICT DO NOTHING
+"""
 # Two transactions that insert the same cart collide here, and the loser starts again.
 _WRITE = f"""
     WITH new AS (
         INSERT INTO carts
-            (cart_token, status, cart, announced, fluid_order_id, origin, rules, is_planned)
+            (cart_token, status, cart, announced, fluid_order_id, origin, rules, is_planned,
+             is_filed)
         SELECT token, status, decode(cart, 'base64'), announced, fluid_order_id, origin, rules,
-               is_planned
+               is_planned, true
         FROM json_to_recordset(%(new)s) AS r({_RECORD})),
-    named AS (
-        INSERT INTO cart_references
-        SELECT r->>0, r->>1 FROM jsonb_array_elements(%(references)s) AS r ON CONFLICT DO NOTHING)
+    named AS ({_FILE})
     UPDATE carts c SET
         status = r.status, cart = coalesce(decode(r.cart, 'base64'), c.cart),
         announced = r.announced, fluid_order_id = r.fluid_order_id, origin = r.origin,
@@ -94,6 +100,10 @@ class CartRow:
     is_planned: bool = True
     """False while it holds events that came ahead of the join, and has nothing to stop."""
 
+    def close(self) -> None:
+        """Another system has finished it, by rules like those of our version 1."""
+        self.rules = 1
+
 
 class CartPlanner:
     """Locks carts, and plans their Saves and Posts from all that is known of them."""
@@ -127,6 +137,36 @@ class CartPlanner:
         rows = await _merged(session, carts, lock=True)
         due = (r for r in rows if r.cart_changed or replan or r.rules < _RULES or not r.is_planned)
         await self._take_in(session, list(due), is_early=False)
+        if erased := {row.cart.cart_token for row in rows if row.cart.erased}:
+            # The join forgets an idle cart, and with it that the cart was erased.
+            forgotten = erased & {cart.cart_token for cart, _ in carts if not cart.erased}
+            await add_to_outbox(session, map(erasure_of, sorted(forgotten)))
+
+    async def amend(
+        self,
+        session: Session,
+        carts: Sequence[Cart],
+        change: Callable[[CartRow, Book], None],
+        *,
+        is_dry: bool = False,
+    ) -> tuple[Book, list[tuple[Cart, Progress]]]:
+        """Like `receive`, with a change to each merged row and its calls before it is planned."""
+        rows = await _merged(session, [(cart, None) for cart in carts], lock=not is_dry)
+        tokens = [row.cart.cart_token for row in rows]
+        book = await load_book(session, list(map(entity_of, tokens)), lock=not is_dry)
+        for row in rows:
+            change(row, book)
+        if is_dry:
+            return book, [(row.cart, self._plan(row, book)) for row in rows]
+        plans = await self._plan_and_save(session, rows, book)
+        settled = Book()  # an insert stores no reason, result or count of lookups
+        settled.changed_effects = {
+            it.key: it for it in book.new_effects.values() if it.state != "waiting"
+        }
+        await save_book(session, settled)
+        if self._follower and rows:
+            await self._follower(session, tokens)
+        return book, plans
 
     async def hear_early(self, session: Session, carts: Sequence[tuple[Cart, str | None]]) -> None:
         """Merge events ahead of the join. They can stop a cart's calls, but not plan its first."""
@@ -167,15 +207,17 @@ class CartPlanner:
 
     async def _plan_and_save(
         self, session: Session, rows: Iterable[CartRow], book: Book, *, is_early: bool = False
-    ) -> None:
+    ) -> list[tuple[Cart, Progress]]:
+        plans: list[tuple[Cart, Progress]] = []
         new: list[dict[str, object]] = []
         changed: list[dict[str, object]] = []
-        references: list[tuple[str, str]] = []
+        references: list[tuple[str, str, int]] = []
         for row in rows:
             is_planned = not is_early or bool(book.effects_of(entity_of(row.cart.cart_token)))
             progress = self._plan(row, book) if is_planned else Progress(row.status)
             cart = row.cart
-            references += ((reference, cart.cart_token) for reference in row.new_references)
+            plans.append((cart, progress))
+            references += ((it, cart.cart_token, cart.updated_at) for it in row.new_references)
             events = [event for event in progress.events if event.event_id not in row.announced]
             book.publications += [Publication(PAYMENT_EVENTS, e.reference, e) for e in events]
             if (
@@ -200,6 +242,25 @@ class CartPlanner:
                 _WRITE, new=as_json(new), changed=as_json(changed), references=as_json(references)
             )
         await save_book(session, book)
+        return plans
+
+
+def erasure_of(token: str) -> Publication:
+    """What tells the join."""
+    return Publication(CART_FRAGMENTS, token, Cart(cart_token=token, erased=True))
+
+
+async def file_older_carts(session: Session) -> None:
+    """Some that an older release stored, under their names and amounts."""
+    rows = await session.rows(
+        f"""UPDATE carts SET is_filed = true WHERE cart_token = ANY(ARRAY(
+                SELECT cart_token FROM carts WHERE NOT is_filed
+                LIMIT {_FILED_AT_ONCE} FOR UPDATE SKIP LOCKED))
+            RETURNING cart"""
+    )
+    carts = (BUILT_IN.decode(Cart, row["cart"]) for row in rows)
+    if references := [(it, c.cart_token, c.updated_at) for c in carts for it in filed_under(c)]:
+        await session.write(_FILE, references=as_json(references))
 
 
 async def load_carts(session: Session, tokens: Iterable[str], *, lock: bool) -> dict[str, CartRow]:
@@ -221,8 +282,8 @@ async def load_carts(session: Session, tokens: Iterable[str], *, lock: bool) -> 
 async def begin_cart(session: Session, token: str) -> None:
     """An empty one, unless it is there."""
     await session.write(
-        f"""INSERT INTO carts (cart_token, status, cart, announced, rules)
-            VALUES (%(token)s, 'pending', %(cart)s, '[]', {_RULES}) ON CONFLICT DO NOTHING""",
+        f"""INSERT INTO carts (cart_token, status, cart, announced, rules, is_filed)
+            VALUES (%(token)s, 'pending', %(cart)s, '[]', {_RULES}, true) ON CONFLICT DO NOTHING""",
         token=token,
         cart=BUILT_IN.encode(Cart(cart_token=token)),
     )
@@ -269,6 +330,16 @@ async def keep_unlinked_orders(session: Session, orders: Iterable[FluidOrder]) -
     await session.write(_WRITE_ORDERS, new=as_json(new), changed=as_json(changed))
 
 
+async def remind_of_links(session: Session, carts: Iterable[Cart]) -> None:
+    """For carts that did not come by way of the join: their orders may be waiting for them."""
+    ids = [order.fluid_order_id for cart in carts for order in cart.orders if order.fluid_order_id]
+    sql = "SELECT fluid_order FROM fluid_orders WHERE fluid_order_id = ANY(%(ids)s) AND NOT linked"
+    waiting = await session.rows(sql, ids=ids)
+    await keep_unlinked_orders(
+        session, (BUILT_IN.decode(FluidOrder, row["fluid_order"]) for row in waiting)
+    )
+
+
 async def _merged(
     session: Session, carts: Sequence[tuple[Cart, str | None]], *, lock: bool
 ) -> list[CartRow]:
@@ -286,7 +357,7 @@ async def _merged(
         else:
             row.rules = _RULES
         if merged != row.cart:
-            row.new_references |= references_in(merged) - references_in(row.cart)
+            row.new_references |= filed_under(merged) - filed_under(row.cart)
             row.cart, row.origin, row.cart_changed = merged, origin or row.origin, True
         elif not row.is_planned:  # its calls follow from this record, and join its trace
             row.origin = origin or row.origin

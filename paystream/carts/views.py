@@ -4,6 +4,7 @@ import asyncio
 from datetime import datetime
 from typing import ClassVar
 
+from paystream.carts.finding import AMOUNT, NAME
 from paystream.carts.plan import entity_of
 from paystream.carts.store import load_carts
 from paystream.carts.story import (
@@ -25,6 +26,7 @@ from paystream.views import (
     MAX_MOMENTS,
     OWN_ID,
     Awaiting,
+    ByTrait,
     Lookup,
     Moment,
     Section,
@@ -35,6 +37,14 @@ from schemas.events import Cart
 from schemas.values import latest
 
 _SAVES = "SELECT ARRAY(SELECT key FROM effects WHERE entity = %(entity)s AND kind = %(kind)s)"
+_IS_AN_ID = f"reference !~ '^({NAME}|{AMOUNT})'"
+_TOKEN_IN_ENTITY = "substr(entity, strpos(entity, ':') + 1)"
+_BY_A_RESULT = """effects WHERE result <> 'imported' AND kind IN ('save', 'payment')
+                  AND receiver IN ('bydesign', 'fluid') AND left(result, 200)"""
+_FILED = """SELECT cart_token, at FROM cart_references
+            WHERE reference = ANY(ARRAY(SELECT '{prefix}' || unnest(%({trait})s::text[])))"""
+_BY_NAME = f"""SELECT cart_token, min(at) FROM ({_FILED.format(prefix=NAME, trait="name")}) words
+               GROUP BY cart_token HAVING count(*) = cardinality(%(name)s::text[])"""
 
 
 class CartView(View[CartStory]):
@@ -42,7 +52,16 @@ class CartView(View[CartStory]):
     lookups: ClassVar[tuple[Lookup, ...]] = (
         Lookup(OWN_ID, "cart_token", "carts WHERE cart_token"),
         Lookup("Fluid's order id", "cart_token", "carts WHERE fluid_order_id"),
-        Lookup("a Moola or ByDesign id", "cart_token", "cart_references WHERE reference"),
+        Lookup(
+            "a Moola or ByDesign id",
+            "cart_token",
+            f"cart_references WHERE {_IS_AN_ID} AND reference",
+        ),
+        Lookup("ByDesign's or Fluid's id for a payment", _TOKEN_IN_ENTITY, _BY_A_RESULT),
+    )
+    traits: ClassVar[tuple[ByTrait, ...]] = (
+        ByTrait("name", "a name", _BY_NAME),
+        ByTrait("amount", "an amount", _FILED.format(prefix=AMOUNT, trait="amount")),
     )
     not_on_timeline = ("reviews",)
 

@@ -8,7 +8,13 @@ from paystream.db.database import Session
 from paystream.effects.operator import history
 from paystream.errors import NotFoundError
 from paystream.settings import Settings
-from paystream.views import OWN_ID, Lookup
+from paystream.views import OWN_ID, ByTrait, Lookup
+
+# The payer is named by the start of `stable_id(email)`.
+_BY_EMAIL = """
+    SELECT cart_token, created_at FROM checkouts WHERE payer = 'payer:' || left(encode(
+        sha256(convert_to(json_build_array(%(email)s::text)::text, 'UTF8')), 'hex'), 20)
+"""
 
 
 async def whole_cart_story(session: Session, settings: Settings, token: str) -> CartStory:
@@ -41,6 +47,7 @@ async def whole_cart_story(session: Session, settings: Settings, token: str) -> 
 
 class CheckoutCartView(CartView):
     lookups = (*CartView.lookups, Lookup(OWN_ID, "cart_token", "checkouts WHERE cart_token"))
+    traits = (*CartView.traits, ByTrait("email", "its buyer's e-mail address", _BY_EMAIL))
     aliases = ("checkout",)
 
     async def story(self, session: Session, thing_id: str) -> CartStory:

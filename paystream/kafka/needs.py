@@ -14,6 +14,7 @@ from schemas.events import DeadLetter
 from schemas.topics import JOIN_TABLES, MAX_DEAD_LETTER_BYTES, MAX_RECORD_BYTES, Topic
 
 DAY_MS = 86_400_000
+ERASED_WITHIN_DAYS = 14
 _CLOCK_SKEW_MS = 600_000
 _REASSIGN = "Add replicas with kafka-reassign-partitions.sh"
 
@@ -122,6 +123,7 @@ def _needs(topic: Topic[Any], replicas: int, retention_days: int | None) -> Iter
     if topic in JOIN_TABLES:
         why = "a sink that is behind can miss a version of a cart"
         yield _at_least("min.compaction.lag.ms", 7 * DAY_MS, why)
+        yield _Need("max.compaction.lag.ms", ERASED_WITHIN_DAYS * DAY_MS, _of_late_compaction)
     yield _Need("min.insync.replicas", wanted_in_sync(replicas), _of_in_sync)
     unclean = _Harm("a replica that lacks acknowledged records may become the leader")
     yield _Need("unclean.leader.election.enable", "false", lambda _: unclean)
@@ -157,6 +159,11 @@ def _of_retention(state: TopicState, wanted_ms: int) -> _Harm | None:
     if state.topic.compacted or wanted_ms < 0:
         return None
     return _Harm("personal data stays for longer than KAFKA_RETENTION_DAYS", False)
+
+
+def _of_late_compaction(state: TopicState) -> _Harm | None:
+    is_late = int(state.config["max.compaction.lag.ms"]) > ERASED_WITHIN_DAYS * DAY_MS
+    return _Harm("an erased cart's older versions may stay for good", False) if is_late else None
 
 
 def _of_a_size_limit(state: TopicState) -> _Harm | None:

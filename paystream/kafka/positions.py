@@ -20,6 +20,9 @@ class OffsetOrTime(NamedTuple):
     offset: int
     moment: datetime
 
+    def __str__(self) -> str:
+        return str(self.offset)
+
     def in_a_log_of(self, longest: int) -> datetime:
         if self.offset <= longest:
             raise OperatorError(

@@ -8,7 +8,7 @@ from typing import Any, Literal, NamedTuple
 from confluent_kafka import Consumer, KafkaError, Message, TopicPartition
 
 from paystream import tracing
-from paystream.errors import UnavailableError
+from paystream.errors import OperatorError, UnavailableError
 from paystream.kafka.admin import Admin, Offsets
 from paystream.kafka.clients import new_client
 from paystream.kafka.closing import close_or_abandon
@@ -40,11 +40,24 @@ def read_log(
 
 
 def find_stretch(
-    admin: Admin, topics: Sequence[Topic[Any]], start: Start, until: Start = "latest"
+    admin: Admin,
+    topics: Sequence[Topic[Any]],
+    start: Start,
+    until: Start = "latest",
+    *,
+    is_typed: bool = False,
 ) -> Stretch:
-    """It stops just before the record at which a stretch from `until` would start."""
+    """It stops just before the record at which a stretch from `until` would start.
+
+    An offset that `is_typed` and lies beyond every partition is a slip, and is refused.
+    """
     partitions = admin.partitions(topics)
     ends = admin.ends(partitions)
+    if isinstance(start, int) and start > (longest := max(ends.values(), default=0)) and is_typed:
+        raise OperatorError(
+            f"{start} is taken as an offset, and no partition goes beyond {longest}. "
+            "For a time, write it as 2026-03-02T12:00:00Z, yesterday or 1h"
+        )
     starts, stops = (_start_offsets(admin, partitions, it, ends) for it in (start, until))
     return {place: range(starts[place], min(stops[place], end)) for place, end in ends.items()}
 

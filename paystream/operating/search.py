@@ -1,16 +1,18 @@
 """From any reference to the things that it names. Every lookup is by an index."""
 
 from collections.abc import Collection
+from datetime import UTC
 from typing import Any, NamedTuple
 
 from paystream.catalogue import BUILT_IN
 from paystream.db.database import Session
 from paystream.operating.views import EntityView, LetterView, WebhookView, kinds_of, views_of
 from paystream.settings import Settings
+from paystream.traits import traits_in
+from paystream.views import MAX_MATCHES as MAX_MATCHES
 from paystream.views import OWN_ID, View
 from schemas.events import MAX_ID_LENGTH
 
-MAX_MATCHES = 50
 KINDS = tuple(kind for kind, view in kinds_of(BUILT_IN).items() if view.lookups)
 BY_A_WEBHOOK = "an id in a webhook of its that was not used"
 IN_ITS_BODY = "an id in its body"
@@ -37,9 +39,15 @@ class Match(NamedTuple):
 
 
 async def search(session: Session, settings: Settings, text: str) -> list[Match]:
+    """By an id. If it is none, by an e-mail address, a phone, a name or an amount, newest first."""
+    found = await by_an_id(session, settings, text)
+    text = " ".join(text.split())
+    return found or (await _by_traits(session, settings, text) if _may_be_found(text) else [])
+
+
+async def by_an_id(session: Session, settings: Settings, text: str) -> list[Match]:
     """`kind:` before a reference says the kind. An effect's key or a review's id is one too."""
-    text = text.strip()
-    if not text or not text.isprintable() or len(text) > 3 * MAX_ID_LENGTH:
+    if not _may_be_found(text := text.strip()):
         return []
     sql = """SELECT entity FROM effects WHERE key = %(key)s
              UNION ALL SELECT entity FROM reviews WHERE id = %(key)s"""
@@ -66,6 +74,27 @@ async def things_named(
 ) -> list[Match]:
     """By any of these ids, spelled exactly so."""
     return await _exactly(session, views, list(references)) if views and references else []
+
+
+def _may_be_found(text: str) -> bool:
+    return 0 < len(text) <= 3 * MAX_ID_LENGTH and text.isprintable()
+
+
+async def _by_traits(session: Session, settings: Settings, text: str) -> list[Match]:
+    traits = traits_in(text)
+    parameters = traits._asdict() | {"minors": traits.minors}
+    found = []
+    for view in views_of(settings).values():
+        for way in (way for way in view.traits if parameters[way.trait]):
+            sql = f"""SELECT id, max(at) AS at FROM ({way.sql}) AS found(id, at)
+                      WHERE id IS NOT NULL GROUP BY id ORDER BY 2 DESC LIMIT {MAX_MATCHES}"""
+            rows = await session.rows(sql, **parameters)
+            found += [(row["at"], view.kind, row["id"], way.found_by) for row in rows]
+    matches: dict[tuple[str, str], Match] = {}
+    for at, kind, its_id, found_by in sorted(found, reverse=True):
+        when = f"{at.astimezone(UTC):%Y-%m-%d %H:%M}"
+        matches.setdefault((kind, its_id), Match(kind, its_id, f"{found_by}, {when}"))
+    return list(matches.values())[:MAX_MATCHES]
 
 
 async def _by_unused_webhooks(session: Session, text: str, *, has_others: bool) -> list[Match]:

@@ -9,6 +9,8 @@ from paystream.services import Services
 from paystream.settings import Settings
 from paystream.views import OWN_ID, Awaiting
 
+_MOST_NAMED = 10
+
 Story = Awaiting
 """Each view has its own, with more keys."""
 
@@ -26,7 +28,9 @@ async def the_one(session: Session, settings: Settings, reference: str) -> Match
     found = [match for match in found if match.found_by == OWN_ID] or found
     found = [match for match in found if match.found_by != IN_ITS_BODY] or found
     if len(found) > 1:
-        raise OperatorError(f"say which: {' or '.join(match.reference for match in found)}")
+        some = " or ".join(match.reference for match in found[:_MOST_NAMED])
+        more = ", or another that `paystream search` lists" * (len(found) > _MOST_NAMED)
+        raise OperatorError(f"say which: {some}{more}")
     if not found:
         *kinds, last = (kind for kind, view in views_of(settings).items() if view.lookups)
         raise NotFoundError(f"there is no {', '.join(kinds)} or {last} {reference!r}")

@@ -17,7 +17,7 @@ from paystream.errors import SetupError, UnavailableError, describe
 from paystream.kafka.record import Record
 from paystream.logs import log
 from paystream.operating.dispositions import dispositions_of
-from paystream.operating.search import Match, search, things_named
+from paystream.operating.search import Match, by_an_id, things_named
 from paystream.operating.views import WebhookView, views_of
 from paystream.services import Services
 from paystream.times import to_datetime
@@ -101,7 +101,7 @@ class Ties:
             await self._tie(session, unused._replace(provider=source.provider), gist, is_open)
             return
         key = (letter.key or b"").decode(errors="replace")
-        things = (await search(session, self._services.settings, key))[:1]
+        things = (await by_an_id(session, self._services.settings, key))[:1]
         keyed = [Mention("key", key)] if key and key.isprintable() and len(key) < 600 else []
         if await keep_unused(session, unused._replace(mentions=[*keyed, *gist.mentions])):
             entities = await self._link(session, unused, things)

@@ -9,6 +9,7 @@ from msgspec.structs import replace
 
 from paystream.db.database import Session, as_json
 from paystream.effects.store import lock_entities
+from paystream.erasure import is_erased
 from paystream.errors import NotFoundError, OperatorError, RefusedError
 from paystream.ledger.store import wallet_by_id
 from paystream.orders import stock
@@ -51,6 +52,8 @@ async def create_order(session: Session, wanted: Order) -> tuple[Order, bool]:
     """The order, and whether it is new. Its id is the idempotency key."""
     await lock_entities(session, [entity_of(wanted.id)])
     if known := await find_order(session, wanted.id):
+        if not known.contact and await is_erased(session, entity_of(known.id)):
+            wanted = replace(wanted, contact={})
         terms = ("total_minor", "currency", "items", "contact", "cart_id", "wallet_id")
         if any(getattr(known, name) != getattr(wanted, name) for name in terms):
             raise OperatorError(f"order {wanted.id} exists, with other details")
@@ -129,6 +132,8 @@ def attempt_of(payment: Payment, refunds: Sequence[RefundRow] = ()) -> Attempt:
 
 async def add_to_log(session: Session, order_id: str, **entry: Any) -> None:
     columns = "order_id, provider, route, event_key, payment_id, outcome, old_status, new_status"
+    if entry.get("payload") and await is_erased(session, entity_of(order_id)):
+        entry["payload"] = None
     await session.rows(
         f"""INSERT INTO order_log ({columns}, payload)
             SELECT {columns}, payload FROM json_populate_record(NULL::order_log, %(entry)s)""",

@@ -12,12 +12,17 @@ from paystream.orders.rows import OrderStory
 from paystream.orders.story import order_story
 from paystream.providers.catalogue import shop_gateways
 from paystream.resources import Resources
-from paystream.views import OWN_ID, Holds, Lookup, Moment, TimelineDraft, View
+from paystream.views import OWN_ID, ByTrait, Holds, Lookup, Moment, TimelineDraft, View, by_amount
 
 _AT_A_GATEWAY = "order_payments WHERE provider = ANY(%(gateways)s) AND"
 # The limit keeps the planner from starting at the other table.
 _OF_A_REFUND = """order_refunds r,
     LATERAL (SELECT order_id FROM order_payments WHERE id = r.payment_id LIMIT 1) p WHERE"""
+_ORDERS = "SELECT id, created_at FROM orders WHERE"
+_PROMPTED = """
+    SELECT (SELECT order_id FROM order_payments WHERE id = split_part(key, ':', 3)), created_at
+    FROM effects WHERE flow = 'orders' AND kind = 'open'
+      AND phone_ending(substring(request FROM '"phone":"[^"]*')) = %(phone)s"""
 _HELD = """SELECT id, created_at, 'order:' || order_id,
                   provider || ' payment: ' || replace(coalesce(hold, status), '_', ' ')
            FROM order_payments WHERE hold IS NOT NULL OR status = 'disputed'"""
@@ -34,6 +39,12 @@ class OrderView(View[OrderStory]):
         Lookup("a receipt number", "order_id", f"{_AT_A_GATEWAY} receipt"),
         Lookup("a refund's id", "p.order_id", f"{_OF_A_REFUND} r.id"),
         Lookup("the gateway's id for a refund", "p.order_id", f"{_OF_A_REFUND} r.reference"),
+    )
+    traits = (
+        ByTrait("email", "its e-mail address", f"{_ORDERS} lower(contact->>'email') = %(email)s"),
+        ByTrait("phone", "its phone", f"{_ORDERS} phone_ending(contact->>'phone') = %(phone)s"),
+        ByTrait("phone", "a phone that was prompted", _PROMPTED),
+        by_amount("id", "orders", "total_minor"),
     )
     aliases = ("attempt",)
     not_on_timeline = ("log", "decisions")

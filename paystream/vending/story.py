@@ -13,7 +13,7 @@ from paystream.vending.machines import MachineOwner, entity_of_machine, machine_
 from paystream.vending.model import Status, entity_of
 from paystream.vending.plan import LAST_LOOK, WATCH, entity_of_order, key_of
 from paystream.vending.store import find_sale
-from paystream.views import OWN_ID, Lookup, Progress, View, as_row
+from paystream.views import OWN_ID, Lookup, Progress, View, as_row, by_amount
 
 
 class RecentSale(TypedDict):
@@ -136,6 +136,7 @@ class SaleView(View[SaleStory]):
         Lookup("Mercado Pago's order id", "reference", "payment_operations WHERE order_id"),
         Lookup("the trade number", "reference", "payment_operations WHERE txn_id"),
     )
+    traits = (by_amount("reference", "payment_operations"),)
     aliases = ("mercadopago-order",)
 
     async def story(self, session: Session, thing_id: str) -> SaleStory:

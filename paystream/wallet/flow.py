@@ -8,6 +8,7 @@ WALLET = Flow(
     planners="paystream.wallet.wiring:planners",
     views="paystream.wallet.views:VIEWS",
     dispositions="paystream.wallet.disposers:DISPOSERS",
+    erasers="paystream.wallet.erasing:ERASERS",
     reconciler="paystream.wallet.reconciler:Wallet",
     payment_gateways="paystream.wallet.wiring:payment_gateways",
     sinks="sinks.wallet:parts",

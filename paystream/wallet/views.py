@@ -7,12 +7,14 @@ from paystream.payments.service import transaction_by_id
 from paystream.resources import Resources
 from paystream.views import (
     OWN_ID,
+    ByTrait,
     Lookup,
     Moment,
     Progress,
     TimelineDraft,
     View,
     as_row,
+    by_amount,
     progress_of,
 )
 from paystream.wallet.payments import SUBJECT_PREFIX
@@ -30,6 +32,13 @@ _OF_A_TRANSFER = """ledger_transfers t,
     LATERAL (SELECT id, owner FROM ledger_accounts WHERE id IN (t.debit, t.credit) LIMIT 2) a
     WHERE a.owner IS NOT NULL AND t.id ~ '^(tr_|hold_|payment:)' AND"""
 _PAYMENT_OF = "CASE WHEN subject LIKE 'wallet-payment:%%' THEN substr(subject, 16) END"
+
+
+def _traits(thing_id: str) -> tuple[ByTrait, ...]:
+    paid_out = f"""SELECT {thing_id}, created_at FROM payment_transactions
+                   WHERE lower(instrument) = 'paypal-email-' || %(email)s"""
+    by_address = ByTrait("email", "its payee's e-mail address", paid_out)
+    return by_address, by_amount(thing_id, "payment_transactions")
 
 
 class WalletView(View[WalletStory]):
@@ -62,6 +71,7 @@ class PaymentView(View[PaymentStory]):
         Lookup("a transaction's id", _PAYMENT_OF, "payment_transactions WHERE id"),
         Lookup("the gateway's id", _PAYMENT_OF, "payment_transactions WHERE reference"),
     )
+    traits = _traits(_PAYMENT_OF)
     aliases = ("wallet-payment", "transaction")
 
     async def story(self, session: Session, thing_id: str) -> PaymentStory:
@@ -91,6 +101,7 @@ class TransactionView(View[TransactionStory]):
             "the gateway's id", "id", "payment_transactions WHERE subject IS NULL AND reference"
         ),
     )
+    traits = _traits("CASE WHEN subject IS NULL THEN id END")
 
     async def story(self, session: Session, thing_id: str) -> TransactionStory:
         transaction = as_row(TransactionRow, await transaction_by_id(session, thing_id))

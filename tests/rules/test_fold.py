@@ -3,13 +3,16 @@ from itertools import pairwise
 
 from hypothesis import given
 from hypothesis import strategies as st
+from msgspec.structs import replace
 
 from ops.sandbox.webhooks import ADDRESS, card, checkout, line, p2m, synced
 from paystream.carts.fold import fold_cart
 from paystream.carts.join import join
+from paystream.carts.store import erasure_of
 from paystream.kafka.record import Record
 from schemas.codec import BUILT_IN
 from schemas.events import Cart
+from schemas.personal import personal_values, without_personal_data
 from schemas.topics import MOOLA_CARTS, MOOLA_P2M
 from schemas.values import address_of
 from tests.support.events import event, parse
@@ -158,3 +161,19 @@ def test_bad_records_and_an_overgrown_cart_do_not_fail_their_batch():
     assert ["not Avro" in letters[0].reason, "512 KiB" in letters[1].reason] == [True, True]
     kept = BUILT_IN.decode(Cart, tables[MOOLA_CARTS, b"big"]).payments
     assert len(kept) + len(letters) - 1 == len(bulky)
+
+
+@given(LOG, st.data())
+def test_an_erasure_anywhere_in_the_log_takes_the_person_and_leaves_the_money(log, data):
+    shuffled = data.draw(st.permutations([*log, erasure_of("c")]))
+
+    def cart_after(publications):
+        tables, _ = run_join(map(as_record, publications))
+        value = tables.get((MOOLA_CARTS, b"c"))
+        return BUILT_IN.decode(Cart, value) if value else Cart(cart_token="c")
+
+    erased, whole = cart_after(shuffled), cart_after(log)
+
+    assert list(personal_values(erased)) == []
+    assert erased == without_personal_data(replace(whole, erased=True))
+    assert (erased.lines, erased.ready) == (whole.lines, whole.ready)
