@@ -1,7 +1,6 @@
 """Fluid's callback, and the buyer's return from Moola."""
 
 import asyncio
-import hmac
 import time
 from typing import NotRequired, TypedDict
 
@@ -22,7 +21,7 @@ from paystream.logs import log
 from paystream.providers import fluid
 from paystream.services import Services
 from paystream.settings import Settings
-from paystream.webhooks.source import Delivery, form_fields
+from paystream.webhooks.source import Delivery, form_fields, is_one_of
 
 router = APIRouter(tags=["moola checkout"])
 
@@ -94,9 +93,7 @@ async def buyer_returns(
 async def _authentic_body(request: Request, settings: Settings) -> bytes:
     headers = dict(request.scope["headers"])
     given = headers.get(b"x-fluid-callback-token", b"").strip()
-    if not any(
-        hmac.compare_digest(secret, given) for secret in settings.secrets("FLUID_CALLBACK_TOKEN")
-    ):
+    if not is_one_of(settings.secrets("FLUID_CALLBACK_TOKEN"), given):
         raise HTTPException(401, "X-Fluid-Callback-Token is not the registered token")
     delivery = Delivery("", await read_body(request), time.time_ns() // 1000)
     try:

@@ -3,12 +3,13 @@
 import asyncio
 import re
 import time
+from collections.abc import Sequence
 from functools import cache
 from typing import Any
 
 from ingress.refusals import Refusals
 from paystream import metrics, tracing
-from paystream.catalogue import Routes
+from paystream.catalogue import Routes, open_proofs
 from paystream.errors import SignatureError, UnavailableError, UnusableError, describe
 from paystream.ids import stable_id
 from paystream.kafka.publisher import Publisher
@@ -16,7 +17,7 @@ from paystream.logs import log
 from paystream.serving import Receive, Scope, Send, respond
 from paystream.settings import Settings
 from paystream.webhooks.body import MAX_BODY_BYTES
-from paystream.webhooks.source import Answer, Delivery, Headers, Source
+from paystream.webhooks.source import Answer, Delivery, Headers, Proof, Source
 from schemas.events import DeadLetter
 from schemas.topics import DEAD_LETTERS, UNHANDLED, Publication
 
@@ -26,6 +27,8 @@ BODY_SECONDS = 30
 _CHARSET = re.compile(rb'charset="?([\w-]{1,30})', re.IGNORECASE)
 _CLOSE = ((b"connection", b"close"),)
 _RETRY_LATER = ((b"retry-after", b"5"),)
+
+_Proofs = Sequence[tuple[Proof, Sequence[bytes]]]
 
 
 class _RefusalError(Exception):
@@ -40,10 +43,7 @@ class Webhooks:
         self._routes = Routes(settings)
         self._publisher = publisher
         self.refusals = Refusals(publisher)
-        self._secrets = {
-            source.secret_setting: settings.secrets(source.secret_setting)
-            for source in self._routes.sources
-        }
+        self._proofs = {it.paths: open_proofs(it, settings) for it in self._routes.sources}
 
     def serves(self, path: str) -> bool:
         return self._routes.find(path) is not None
@@ -73,10 +73,12 @@ class Webhooks:
     ) -> tuple[str, Answer]:
         if scope["method"] not in source.methods:
             raise _RefusalError(405, "wrong_method", "use POST", ((b"allow", b"POST"),))
-        secrets = source.keyring() if source.keyring else self._secrets[source.secret_setting]
-        if not secrets:
+        proofs: _Proofs = self._proofs[source.paths]
+        if source.keyring:
+            proofs = [(source.proofs[0], secrets)] if (secrets := source.keyring()) else []
+        if not proofs:
             # Not a 4xx: the provider should keep resending until someone sets the secret.
-            cause = f"this route is closed until {source.secret_setting} is set"
+            cause = f"this route is closed until {source.opened_by} is set"
             raise _RefusalError(503, "no_secret", cause, _RETRY_LATER)
         headers = dict(scope["headers"])
         body = await _read_body(headers, receive)
@@ -84,11 +86,7 @@ class Webhooks:
             path, body, time.time_ns() // 1000, _charset(headers), scope["query_string"]
         )
         try:
-            checked = source.verify(secrets, headers, delivery)
-            if isinstance(checked, tuple):
-                delivery = delivery._replace(signers=checked)
-            elif checked:
-                await checked
+            delivery = await _admitted(proofs, headers, delivery)
         except UnavailableError:
             raise
         except SignatureError as error:
@@ -131,6 +129,21 @@ class Webhooks:
         metrics.DEAD_LETTERS.labels(CONSUMER).inc()
         log.warning("dead letter", id=letter.id, consumer=CONSUMER, reason=reason)
         return "unusable", Answer(400, {"error": reason, "dead_letter": letter.id})
+
+
+async def _admitted(proofs: _Proofs, headers: Headers, delivery: Delivery) -> Delivery:
+    causes = []
+    for proof, secrets in proofs:
+        try:
+            checked = proof.verify(secrets, headers, delivery)
+            if isinstance(checked, tuple):
+                return delivery._replace(signers=checked)
+            if checked:
+                await checked
+            return delivery
+        except SignatureError as error:
+            causes.append(str(error))
+    raise SignatureError(", and ".join(causes))
 
 
 async def _read_body(headers: Headers, receive: Receive) -> bytes:

@@ -4,7 +4,7 @@ import asyncio
 
 from ingress.app import Webhooks
 from ingress.refusals import REPORT_SECONDS
-from paystream.catalogue import webhook_sources
+from paystream.catalogue import open_proofs, webhook_sources
 from paystream.kafka.admin import Admin
 from paystream.kafka.publisher import Publisher
 from paystream.kafka.registry import open_codec
@@ -23,11 +23,9 @@ class Ingress(Role):
         settings.require("KAFKA_BOOTSTRAP_SERVERS")
         self._admin = Admin(settings)
         self._publisher: Publisher | None = None
-        for name, source in {
-            source.secret_setting: source for source in webhook_sources(settings)
-        }.items():
-            if not (source.keyring() if source.keyring else settings.secrets(name)):
-                log.warning(f"{name} is not set, so its routes refuse every webhook")
+        for source in {it.secret_setting: it for it in webhook_sources(settings)}.values():
+            if not (source.keyring() if source.keyring else open_proofs(source, settings)):
+                log.warning(source.why_closed)
 
     async def start(self) -> None:
         await asyncio.to_thread(self._admin.check_topics, TOPICS.values())

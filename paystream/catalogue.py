@@ -11,7 +11,7 @@ from paystream.orders.flow import ORDERS
 from paystream.settings import Settings
 from paystream.vending.flow import VENDING
 from paystream.wallet.flow import WALLET
-from paystream.webhooks.source import Source
+from paystream.webhooks.source import Proof, Source
 
 BUILT_IN = (CARTS, CHECKOUT, BILLING, ORDERS, WALLET, VENDING)
 
@@ -40,15 +40,24 @@ def webhook_sources(settings: Settings) -> tuple[Source, ...]:
     return tuple(source for sources in declared if sources for source in sources(settings))
 
 
+def open_proofs(source: Source, settings: Settings) -> list[tuple[Proof, tuple[bytes, ...]]]:
+    """Those that the settings turn on, with their secrets. With none, the route is closed."""
+    found = ((proof, settings.secrets(proof.secret_setting)) for proof in source.proofs)
+    return [(proof, secrets) for proof, secrets in found if secrets]
+
+
 class Routes:
     """The webhook routes of the flows that are on."""
 
     def __init__(self, settings: Settings) -> None:
         self.sources = webhook_sources(settings)
         self._by_path = {path: source for source in self.sources for path in source.paths}
+        self._before_an_id = [path for path in self._by_path if path.endswith("/")]
 
     def find(self, path: str) -> tuple[Source, str] | None:
         """The source that serves a path, and the path without a trailing slash."""
         path = path.removesuffix("/")
-        source = self._by_path.get(path) or self._by_path.get(path[: path.rfind("/") + 1])
+        source = self._by_path.get(path) or self._by_path.get(
+            max(filter(path.startswith, self._before_an_id), key=len, default="")
+        )
         return (source, path) if source else None

@@ -26,6 +26,7 @@ Send = Callable[[Scope], Awaitable[None]]
 App = Callable[[Scope, Receive, Send], Awaitable[None]]
 
 _DRAIN_SECONDS = 25
+_LIVENESS_PATHS = ("/healthz", "/up")  # a Rails app's monitors ask for the second
 
 
 class Role:
@@ -155,7 +156,7 @@ class _Front:
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         path = scope["path"]
-        if path == "/healthz":
+        if path in _LIVENESS_PATHS:
             await respond(send, *self._liveness())
         elif not self.started:
             await respond(send, 503, {"error": "starting"}, ((b"retry-after", b"5"),))

@@ -84,10 +84,14 @@ class Settings(BaseSettings):
 
     moola_webhook_secret: SecretStr | None = None
     moola_webhook_secret_previous: SecretStr | None = None
+    moola_url_secret: SecretStr | None = None
+    moola_url_secret_previous: SecretStr | None = None
     moola_invoice_prefix: str = "NULF-CT:"
     moola_default_currency: Currency = "USD"
     fluid_webhook_secret: SecretStr | None = None
     fluid_webhook_secret_previous: SecretStr | None = None
+    fluid_auth_token: SecretStr | None = None
+    fluid_auth_token_previous: SecretStr | None = None
     fluid_timestamp_tolerance_seconds: Count = 300
 
     fluid_api_url: Url | None = None

@@ -4,12 +4,13 @@ import time
 from contextlib import suppress
 from pathlib import Path
 from typing import Annotated, Any
+from urllib.parse import quote, unquote
 
 import typer
 
 from ops.cli.shared import AsJson, DataDir, settings_for
 from ops.terminal import cell, output, print_json
-from paystream.catalogue import Routes
+from paystream.catalogue import Routes, open_proofs
 from paystream.errors import OperatorError, SetupError, UnavailableError, UnusableError
 from paystream.settings import Settings
 from paystream.webhooks.body import read_json
@@ -48,19 +49,17 @@ def _post(settings: Settings, base: str, file: Path, to: str | None) -> dict[str
     body = file.read_bytes()
     routes = Routes(settings)
     source, path = _named(routes, to) if to else _guessed(routes, file, body)
-    secrets = settings.secrets(source.secret_setting)
-    if not secrets:
-        raise SetupError(f"missing setting: {source.secret_setting}")
-    signature = source.sign(secrets[0], body, int(time.time())) if source.sign else {}
+    proofs = open_proofs(source, settings)
+    if not proofs:
+        raise SetupError(f"missing setting: {source.opened_by}")
+    address, headers = base + quote(unquote(path)), {"Content-Type": "application/json"}
+    for proof, (secret, *_) in proofs:  # all of them: the ingress may know only one
+        if proof.verify is check_url_secret:
+            address = with_url_secret(address, secret)
+        if proof.sign:
+            headers |= proof.sign(secret, body, int(time.time()))
     try:
-        response = httpx.post(
-            with_url_secret(base + path, secrets[0])
-            if source.verify is check_url_secret
-            else base + path,
-            content=body,
-            headers={"Content-Type": "application/json", **signature},
-            timeout=30,
-        )
+        response = httpx.post(address, content=body, headers=headers, timeout=30)
     except (httpx.HTTPError, httpx.InvalidURL) as error:
         raise UnavailableError(f"no ingress answers at {base} ({type(error).__name__})") from None
     return {"path": path, "status": response.status_code, "answer": response.text[:1000]}

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 
 from api.app import create_app
 from ops.doctor.finding import Finding, fault, ok, skipped, warning
-from paystream.catalogue import webhook_sources
+from paystream.catalogue import open_proofs, webhook_sources
 from paystream.checkout.clients import is_on as has_checkout
 from paystream.db.database import database_url
 from paystream.errors import SetupError
@@ -13,10 +13,12 @@ from paystream.providers.mercadopago.owners import BALLBOX_KEY, Owners
 from paystream.services import Services
 from paystream.settings import Settings
 from paystream.vending.model import RECEIVER as MERCADOPAGO
+from paystream.webhooks.source import Source
 from sinks import checkout
 from sinks.role import parts_of
 
 _FIRST_WORD_OF_SETTING = re.compile(r"\b([A-Z]+_)[A-Z_]+")
+_LONG_ENOUGH = 16
 _NOT_PROVIDERS = {"PAYSTREAM_", "KAFKA_", "DATABASE_"}
 # The carts have the other FLUID_ and MOOLA_ settings.
 _CHECKOUT = {"FLUID_API_", "FLUID_CALLBACK_", "FLUID_CHECKOUT_", "MOOLA_CHECKOUT_", "MOOLA_USERS_"}
@@ -110,15 +112,27 @@ def _closed_routes(settings: Settings) -> Iterator[Finding]:
         sources = webhook_sources(settings)
     except SetupError:
         return  # `_first_complaint` meets it too
-    for name, provider in {source.secret_setting: source.provider for source in sources}.items():
-        if provider == MERCADOPAGO:
+    for name, source in {source.secret_setting: source for source in sources}.items():
+        if source.provider == MERCADOPAGO:
             yield from _owners_without_secrets(settings)
-        elif not settings.secrets(name):
-            detail = f"{name} is not set, so its routes refuse every webhook"
-            if settings.has_any(name.partition("_")[0] + "_"):
-                yield fault("settings", detail, "Set it for the ingress, as docs/settings.md says.")
-            else:
-                yield warning("settings", detail, f"Set it if you use {provider}.")
+        elif open_proofs(source, settings):
+            yield from _weaker_proofs(source, settings)
+        elif settings.has_any(name.partition("_")[0] + "_"):
+            remedy = "Set it for the ingress, as docs/settings.md says."
+            yield fault("settings", source.why_closed, remedy)
+        else:
+            yield warning("settings", source.why_closed, f"Set it if you use {source.provider}.")
+
+
+def _weaker_proofs(source: Source, settings: Settings) -> Iterator[Finding]:
+    for name in (proof.secret_setting for proof in source.weaker_proofs):
+        secrets = settings.secrets(name)
+        if any(len(secret) < _LONG_ENOUGH for secret in secrets):
+            detail = f"{name} admits a webhook by itself, and has under {_LONG_ENOUGH} characters"
+            yield warning("settings", detail, "Change it; try `openssl rand -hex 32`.")
+        if secrets and settings.secrets(source.secret_setting):
+            detail = f"{name} admits unsigned webhooks, although {source.secret_setting} is set"
+            yield warning("settings", detail, f"Unset {name} once {source.provider} signs.")
 
 
 def _owners_without_secrets(settings: Settings) -> Iterator[Finding]:

@@ -14,9 +14,11 @@ from paystream.webhooks.mentions import Concern, Gist
 from paystream.webhooks.source import (
     Delivery,
     Headers,
+    Proof,
     Source,
     check_hex_hmac,
     hex_hmac,
+    is_one_of,
     unhandled,
 )
 from schemas.events import Address, FluidEvent
@@ -25,6 +27,8 @@ from schemas.topics import FLUID_EXTERNAL_ID, Publication
 CHECKOUT_PATH = "/webhooks/fluid/checkout/"
 
 _EVENT_NAMES = ("ORDER_EXTERNAL_ID_SYNCED", "ORDER_EXTERNAL_ID_UPDATED")
+# Proxies drop or rename a header with an underscore. Fluid sends the same token in the last.
+_TOKEN_HEADERS = (b"auth_token", b"auth-token", b"x-auth-token", b"x-fluid-token")
 _NO_ADDRESS = Address()
 _TOTALS = ("order_total_after_points_redemption", "amount", "total")
 _ANY_WITH_HUNDREDTHS = "USD"
@@ -38,6 +42,7 @@ def sources(tolerance_seconds: int) -> tuple[Source, ...]:
         verify=partial(verify, tolerance_seconds=tolerance_seconds),
         sign=sign,
         concern=_concern,
+        weaker_proofs=(Proof("FLUID_AUTH_TOKEN", _check_token, _show_token),),
     )
     return (
         route(paths=("/webhooks/fluid", "/webhook"), parse=parse_webhook),
@@ -69,6 +74,15 @@ def verify(
     check_hex_hmac(secrets, b"%b.%b" % (timestamp, delivery.body), signature)
     if abs(delivery.received_at // 1_000_000 - int(timestamp)) > tolerance_seconds:
         raise SignatureError(f"X-Fluid-Timestamp is more than {tolerance_seconds} s from now")
+
+
+def _check_token(secrets: Sequence[bytes], headers: Headers, _delivery: Delivery) -> None:
+    if not is_one_of(secrets, *(headers.get(name, b"").strip() for name in _TOKEN_HEADERS)):
+        raise SignatureError("neither AUTH_TOKEN nor X-Auth-Token holds the token")
+
+
+def _show_token(secret: bytes, _body: bytes, _unix_time: int) -> dict[str, str]:
+    return {"X-Auth-Token": secret.decode()}
 
 
 def parse_webhook(delivery: Delivery) -> Publication:

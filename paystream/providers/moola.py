@@ -17,8 +17,10 @@ from paystream.webhooks.mentions import Concern, Gist
 from paystream.webhooks.source import (
     Delivery,
     Headers,
+    Proof,
     Source,
     check_hex_hmac,
+    check_url_secret,
     hex_hmac,
     unhandled,
 )
@@ -44,6 +46,7 @@ def source(invoice_prefix: str, default_currency: str) -> Source:
         parse=partial(parse, invoice_prefix=invoice_prefix, default_currency=default_currency),
         sign=lambda secret, body, _now: {"X-Moola-Signature": hex_hmac(secret, body)},
         concern=partial(_concern, invoice_prefix=invoice_prefix),
+        weaker_proofs=(Proof("MOOLA_URL_SECRET", check_url_secret, None),),
     )
 
 

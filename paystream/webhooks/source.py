@@ -42,11 +42,23 @@ class Answer(NamedTuple):
     headers: tuple[tuple[bytes, bytes], ...] = ()
 
 
+Verify = Callable[[Sequence[bytes], Headers, Delivery], Awaitable[None] | tuple[str, ...] | None]
+Sign = Callable[[bytes, bytes, int], dict[str, str]]
+
+
+class Proof(NamedTuple):
+    """One way in which a sender can show who it is. It is off until its setting is set."""
+
+    secret_setting: str
+    verify: Verify
+    sign: Sign | None
+
+
 @dataclass(frozen=True)
 class Source:
     """One webhook route.
 
-    A path that ends in a slash takes one more segment. `verify(secrets, headers, delivery)`
+    A path that ends in a slash takes an id after it. `verify(secrets, headers, delivery)`
     raises SignatureError. It may be async, or else return the signers. `parse` runs only after it,
     and raises UnusableError.
     `sign(secret, body, unix_time)` makes the headers that the provider would send. It is
@@ -56,9 +68,9 @@ class Source:
     provider: str
     paths: tuple[str, ...]
     secret_setting: str
-    verify: Callable[[Sequence[bytes], Headers, Delivery], Awaitable[None] | tuple[str, ...] | None]
+    verify: Verify
     parse: Callable[[Delivery], Publication]
-    sign: Callable[[bytes, bytes, int], dict[str, str]] | None
+    sign: Sign | None
     methods: tuple[str, ...] = ("POST",)
     accepted_status: int = 202
     acknowledge: Callable[[Delivery], Answer] | None = None
@@ -69,6 +81,22 @@ class Source:
     """False where the body is too private even for a dead letter."""
     concern: Callable[[Gist], Concern] = by_its_words
     """For a webhook that is unhandled or unusable: whether it may move money, and whose."""
+    weaker_proofs: tuple[Proof, ...] = ()
+    """For a sender that may not sign. Any one proof that is on admits a webhook."""
+
+    @property
+    def proofs(self) -> tuple[Proof, ...]:
+        """The strongest first."""
+        return Proof(self.secret_setting, self.verify, self.sign), *self.weaker_proofs
+
+    @property
+    def opened_by(self) -> str:
+        return " or ".join(proof.secret_setting for proof in self.proofs)
+
+    @property
+    def why_closed(self) -> str:
+        others = "".join(f", nor is {proof.secret_setting}" for proof in self.weaker_proofs)
+        return f"{self.secret_setting} is not set{others}, so its routes refuse every webhook"
 
 
 def hex_hmac(secret: bytes, message: bytes) -> str:
@@ -96,8 +124,13 @@ def with_url_secret(url: str, secret: bytes) -> str:
 
 def check_url_secret(secrets: Sequence[bytes], _headers: Headers, delivery: Delivery) -> None:
     given = form_fields(delivery.query).get(URL_SECRET, "").encode()
-    if not any(hmac.compare_digest(secret, given) for secret in secrets):
+    # A secret in base64 that was pasted into the address has its + read as a space.
+    if not is_one_of(secrets, given, given.replace(b" ", b"+")):
         raise SignatureError("the address lacks its secret")
+
+
+def is_one_of(secrets: Sequence[bytes], *given: bytes) -> bool:
+    return any(hmac.compare_digest(secret, it) for secret in secrets for it in given)
 
 
 def form_fields(data: bytes) -> dict[str, str]:
