@@ -3,22 +3,36 @@
 import asyncio
 import time
 from datetime import UTC, datetime
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 from rich.progress import MofNCompleteColumn, Progress
 
-from ops.cli.shared import AsJson, DataDir, with_services
+from ops.cli.shared import Actor, AsJson, DataDir, Reason, Zone, decision, with_services
 from ops.terminal import cell, heading, notes, output, print_fields, print_json
+from paystream.errors import OperatorError, UnusableError
 from paystream.money import to_major
 
 if TYPE_CHECKING:
+    from paystream.billing.handover import Marked
     from paystream.services import Services
 
 app = typer.Typer(no_args_is_help=True, help="Monthly card billing.")
 
 _STALL_SECONDS = 120
 _UNSETTLED = ("pending", "held", "needs_operator")
+_USERS_NAMED = 20
+_MEANINGS = {
+    "charged": "charged there, and so not here",
+    "unknown": "in doubt, each with a review",
+    "not charged": "only declined there, and so billed here",
+    "marked before": "marked before",
+}
+
+Period = Annotated[str, typer.Option(help="The month, as YYYY-MM.")]
+Users = Annotated[list[str] | None, typer.Option("--user", help="A user's id. Repeat it for more.")]
+DryRun = Annotated[bool, typer.Option("--dry-run", help="Report, and change nothing.")]
 
 
 @app.command()
@@ -65,6 +79,82 @@ def run(
     raise typer.Exit(int(is_open))
 
 
+@app.command("charged-elsewhere")
+def charged_elsewhere(
+    period: Period,
+    reason: Reason,
+    file: Annotated[
+        Path | None,
+        typer.Argument(exists=True, dir_okay=False, help="Its history, or a list of users."),
+    ] = None,
+    everybody: Annotated[
+        bool, typer.Option("--everybody", help="It charged the whole month.")
+    ] = False,
+    user: Users = None,
+    dry_run: DryRun = False,
+    timezone: Zone = "UTC",
+    by: Actor = None,
+    data_dir: DataDir = None,
+    as_json: AsJson = False,
+) -> None:
+    """Never charge what another app has charged for a month, nor anybody for an earlier one."""
+    from paystream.billing import old_history, rules
+    from paystream.billing.handover import mark_charged
+    from paystream.typed_times import parse_zone
+    from paystream.webhooks.fields import checked_id
+
+    if everybody == bool(file or user):
+        raise OperatorError("say whom it charged: give a FILE or --user, or else --everybody")
+    month, decided, zone = rules.checked_period(period), decision(by, reason), parse_zone(timezone)
+
+    async def mark(services: "Services") -> "Marked":
+        history = old_history.History()
+        if file:
+            calendar = old_history.Calendar(month, services.settings.billing_time_zone, zone)
+            try:
+                with file.open("rb") as opened:
+                    history = old_history.read_history(opened, calendar)
+            except UnusableError as error:
+                raise UnusableError(f"{file}: {error}") from None
+        for name in user or ():
+            history.add(old_history.UserMonth(checked_id(name.strip(), "--user"), month), "charged")
+        findings, now = None if everybody else history.findings, datetime.now(UTC)
+        return await mark_charged(services, month, findings, decided, now, dry_run=dry_run)
+
+    marked = with_services(data_dir, mark)
+    if as_json:
+        print_json({"period": month, "dry_run": dry_run, **vars(marked)})
+    else:
+        _print_marked(marked, dry_run)
+
+
+@app.command()
+def reopen(
+    period: Period,
+    reason: Reason,
+    user: Users = None,
+    dry_run: DryRun = False,
+    by: Actor = None,
+    data_dir: DataDir = None,
+    as_json: AsJson = False,
+) -> None:
+    """Undo `charged-elsewhere` for some users, or its `--everybody`, so that they are billed."""
+    from paystream.billing import handover, rules
+
+    month, decided = rules.checked_period(period), decision(by, reason)
+    users = [name.strip() for name in user or ()]
+    was_marked = with_services(
+        data_dir, lambda it: handover.reopen(it, month, users, decided, dry_run=dry_run)
+    )
+    if as_json:
+        print_json({"period": month, "dry_run": dry_run, "reopened": was_marked})
+    elif was_marked:
+        whom = "them" if users else "everybody who has no mark of their own"
+        output.print(f"{month} {'would be' if dry_run else 'is'} open again for {whom}.")
+    else:
+        output.print(f"{month} has no such mark, so nothing has changed.")
+
+
 @app.command()
 def rekey(data_dir: DataDir = None) -> None:
     """Encrypt every stored card with the first of PAYSTREAM_ENCRYPTION_KEYS."""
@@ -109,3 +199,21 @@ def _print_summary(summary: dict[str, Any]) -> None:
         heading("Rows to look at")
         for problem in summary["problems"]:
             output.print(cell(problem))
+
+
+def _print_marked(marked: "Marked", dry_run: bool) -> None:
+    verb = "would be" if dry_run else "is"
+    output.print(f"Nobody {verb} billed here for {marked.closed_through}, or any month before it.")
+    if marked.users:
+        heading("Users")
+        print_fields({_MEANINGS[name]: count for name, count in marked.users.items()})
+    for title, users in (
+        ("Charges here that are cancelled, unless they have gone out", marked.under_way),
+        ("Charged here too, each with a review", marked.charged_here_too),
+    ):
+        if users:
+            heading(f"{title}: {len(users)}")
+            more = ", and more: see --json" if len(users) > _USERS_NAMED else ""
+            output.print(cell(", ".join(users[:_USERS_NAMED]) + more))
+    if dry_run:
+        output.print("This is a preview: nothing has changed.")

@@ -1,7 +1,8 @@
 """Charges: a row and an effect for each try, and the events that follow from its outcome.
 
 Three things keep a user to one successful charge a month: the user's lock while a run decides, a
-unique index on the row, and a Cardcom id that is the same for every try.
+unique index on the row, and a Cardcom id that is the same for every try. Cardcom cannot
+know of another app's charge, so there the marks in `elsewhere.py` take that id's place.
 """
 
 from collections.abc import Sequence
@@ -12,6 +13,7 @@ from msgspec import Struct
 from msgspec.structs import replace
 
 from paystream.billing.cards import card_by_id, cards_of
+from paystream.billing.elsewhere import marks_of, tell_of_two_charges
 from paystream.billing.rules import (
     CHARGE,
     DEACTIVATED,
@@ -140,6 +142,7 @@ async def follow_charges(session: Session, book: Book) -> None:
         "SELECT * FROM charges WHERE key = ANY(%(keys)s) AND status <> 'succeeded'",
         keys=keys,
     )
+    marks = await marks_of(session, {charge.user_id for charge in charges})
     moved = []
     for charge in charges:
         effect = book.effects_of(entity_of(charge.user_id))[charge.key]
@@ -153,6 +156,10 @@ async def follow_charges(session: Session, book: Book) -> None:
             moved.append(_settled(book, charge, results[charge.key]))
         elif charge.status == "held":
             moved.append(_if_accepted(book, charge))
+        elif effect.state in ("waiting", "dead") and (
+            why := marks.why_not(charge.user_id, charge.period)
+        ):
+            book.cancel(effect, why)
         elif effect.state in ("waiting", "dead") and not await _is_active(session, charge):
             book.cancel(effect, DEACTIVATED)
             if charge.period:
@@ -163,6 +170,9 @@ async def follow_charges(session: Session, book: Book) -> None:
             and book.effects_of(effect.entity)[effect.key].state == "cancelled"
         ):
             moved.append(replace(charge, status="cancelled", settled_at=to_datetime(book.now)))
+    for charge in (it for it in moved if it.status in ("succeeded", "held")):
+        if why := marks.why_not(charge.user_id, charge.period):
+            tell_of_two_charges(book, charge, why)
     if moved:
         await session.rows(_UPDATE, charges=as_json(moved))
 

@@ -3,6 +3,7 @@
 from functools import cached_property
 
 from paystream.billing.charges import follow_charges
+from paystream.billing.elsewhere import follow_answers
 from paystream.billing.registration import follow_pages
 from paystream.db.database import Session
 from paystream.effects.book import Book
@@ -17,6 +18,7 @@ class BillingPlanner(PlainPlanner):
 
     async def follow_up(self, session: Session, book: Book) -> None:
         await follow_pages(session, book, lambda: self._vault)
+        await follow_answers(session, book)
         await follow_charges(session, book)
 
     @cached_property

@@ -9,6 +9,7 @@ from functools import partial
 from paystream.billing import rules, schedule
 from paystream.billing.cards import cards_of, unseal
 from paystream.billing.charges import monthly_charge, plan_charges
+from paystream.billing.elsewhere import hold_marks, marks_of
 from paystream.billing.rules import Card, Charge, DeclineRule, Skip
 from paystream.billing.wiring import FUNDER
 from paystream.db.database import Session
@@ -137,6 +138,7 @@ async def _plan_batch(
         return await _decide(services, session, Book(to_micros(datetime.now(UTC))), run, listed)
     entities = [rules.entity_of(user) for user in listed]
     async with services.planners[rules.FLOW].open(session, entities) as book:
+        await hold_marks(session)
         decisions = await _decide(services, session, book, run, listed)
         await plan_charges(session, book, [d for d in decisions.values() if isinstance(d, Charge)])
         for user, decision in decisions.items():
@@ -161,12 +163,17 @@ async def _decide(
         if charge.period == run.period:
             earlier[charge.user_id].append(charge)
 
+    marks = await marks_of(session, listed)
+
     def token_of(card: Card) -> str:
         return unseal(services.vault, card.sealed).token
 
     rule, now = _decline_rule(services), to_datetime(book.now)
     decisions: dict[str, Charge | Skip] = {}
     for user, rows in listed.items():
+        if why := marks.why_not(user, run.period):
+            decisions[user] = Skip(why)
+            continue
         found = rules.decide(rows, cards[user], token_of, earlier[user], rule, now)
         number = len(earlier[user]) + 1
         decisions[user] = (

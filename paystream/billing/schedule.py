@@ -5,6 +5,7 @@ from datetime import datetime, timedelta
 from typing import NamedTuple
 
 from paystream.billing import rules
+from paystream.billing.elsewhere import marks_of
 from paystream.db.database import Session
 from paystream.effects.book import Book
 from paystream.effects.model import Review
@@ -40,12 +41,12 @@ async def whom_to_bill(
 ) -> Due | None:
     zone = settings.billing_time_zone
     due_at = rules.due_at(period, settings.billing_day or 1, settings.billing_hour, zone)
-    if now < due_at:
+    if now < due_at or period <= (closed_through := (await marks_of(session)).closed_through):
         return None
     if (last_run_at := await session.value(_LAST_RUN, period=period)) is None:
         if period == rules.period_at(now, zone):
             return Due(None, due_at)
-        await _note_missed_month(session, period)
+        await _note_missed_month(session, period, closed_through)
         return None
     wait = timedelta(hours=settings.billing_retry_after_hours)
     terms = {"tries": settings.billing_max_tries, "wait": wait, "since": last_run_at}
@@ -63,7 +64,7 @@ async def whom_to_bill(
 
 
 async def note_run(session: Session, period: str, unread: Sequence[str]) -> None:
-    entity, reason = _entity_of(period), None
+    entity, reason = entity_of(period), None
     if unread:
         reason = f"{len(unread)} of FUNDER's rows for {period} cannot be read, such as {unread[0]}"
     await review_while(session, rules.FLOW, entity, "unread", reason)
@@ -75,14 +76,15 @@ async def note_failure(
 ) -> None:
     if late_by.total_seconds() > settings.paystream_overdue_seconds:
         reason = f"a billing run for {period} is overdue: {error}"
-        await review_while(session, rules.FLOW, _entity_of(period), "not run", reason)
+        await review_while(session, rules.FLOW, entity_of(period), "not run", reason)
 
 
-async def _note_missed_month(session: Session, period: str) -> None:
+async def _note_missed_month(session: Session, period: str, closed_through: str) -> None:
     """FUNDER lists whom to bill now, so a month that has passed is not billed unasked."""
-    if await session.value(_LAST_RUN, period=rules.period_before(period)):
+    before = rules.period_before(period)
+    if before == closed_through or await session.value(_LAST_RUN, period=before):
         reason = f"{period} ended with no billing run: `paystream billing run --period {period}`"
-        await review_while(session, rules.FLOW, _entity_of(period), "not run", reason)
+        await review_while(session, rules.FLOW, entity_of(period), "not run", reason)
 
 
 async def _owed(session: Session, period: str) -> dict[str, Review]:
@@ -92,5 +94,5 @@ async def _owed(session: Session, period: str) -> dict[str, Review]:
     return {it.entity.removeprefix(rules.entity_of("")): it for it in owed if it}
 
 
-def _entity_of(period: str) -> str:
+def entity_of(period: str) -> str:
     return f"billing:{period}"

@@ -1,13 +1,11 @@
 """A list of machines as a spreadsheet saves it: a row for each machine, or for each slot."""
 
-import csv
 import io
-import json
 import re
-from collections.abc import Iterator
 from typing import Any
 
 from paystream.errors import UnusableError
+from paystream.sheets import read_rows, unrounded
 from paystream.vending.model import slot_name
 
 MAX_BYTES = 16 << 20
@@ -26,8 +24,12 @@ _GROUPED = re.compile(r"[0-9]{1,3}(?:([.,' \xa0])[0-9]{3})+(?!\1)[.,]([0-9]{1,2}
 
 def read_machines(data: bytes) -> dict[str, dict[str, Any]]:
     """What `register` takes, by machine id."""
+    if len(data) > MAX_BYTES:
+        raise UnusableError(f"it is over {MAX_BYTES >> 20} MiB")
     machines: dict[str, dict[str, Any]] = {}
-    for number, row in _rows(data):
+    for number, row, _ in read_rows(io.BytesIO(data), _COLUMNS, _REQUIRED):
+        if ("slot" in row) != ("price" in row):
+            raise UnusableError("the columns slot and price go together; a price is in major units")
         try:
             _add(machines, row)
         except UnusableError as error:
@@ -40,6 +42,8 @@ def read_machines(data: bytes) -> dict[str, dict[str, Any]]:
 def _add(machines: dict[str, dict[str, Any]], row: dict[str, str]) -> None:
     if missing := [name for name in _REQUIRED if not row[name]]:
         raise UnusableError(f"{missing[0]} is empty")
+    for name in ("id", "payment_external_pos_id"):
+        unrounded(name, row.get(name, ""))
     row["payment_owner_mode"] = row["payment_owner_mode"].upper()
     if row["payment_owner_mode"] not in ("BALLBOX", "TENANT"):
         raise UnusableError("the owner mode is BALLBOX or TENANT")
@@ -62,40 +66,3 @@ def _plain(price: str) -> str:
     if re.fullmatch(r"[0-9]{1,3}[.,][0-9]{3}", price):
         raise UnusableError(f"the price {price} is ambiguous; write it as 4350 or 4350.00")
     return price.replace(",", ".") if re.fullmatch(r"[0-9]+,[0-9]{1,2}", price) else price
-
-
-def _rows(data: bytes) -> Iterator[tuple[int, dict[str, str]]]:
-    if len(data) > MAX_BYTES:
-        raise UnusableError(f"it is over {MAX_BYTES >> 20} MiB")
-    try:
-        text = data.decode(json.detect_encoding(data))
-    except UnicodeDecodeError:
-        text = data.decode("cp1252", errors="replace")
-    text = re.sub(r"\Asep=.(?=[\r\n])", "", text, flags=re.IGNORECASE)
-    delimiter = max(",;\t|", key=re.split("[\r\n]", text.lstrip(), maxsplit=1)[0].count)
-    reader = csv.reader(io.StringIO(text, newline=""), delimiter=delimiter, skipinitialspace=True)
-    try:
-        rows = (row for row in reader if any(cell.strip() for cell in row))
-        header = next(rows, [])
-        places = _places(header)
-        for row in rows:
-            if any(cell.strip() for cell in row[len(header) :]):
-                raise UnusableError(f"line {reader.line_num}: it has more cells than the header")
-            cells = row + [""] * len(header)
-            yield reader.line_num, {name: cells[at].strip() for name, at in places.items()}
-    except csv.Error as error:
-        raise UnusableError(f"line {reader.line_num}: {error}") from None
-
-
-def _places(header: list[str]) -> dict[str, int]:
-    titles = [re.sub("[^a-z]", "", title.lower()) for title in header]
-    places: dict[str, int] = {}
-    for name, pattern in _COLUMNS.items():
-        found = [at for at, title in enumerate(titles) if re.fullmatch(pattern, title)]
-        if len(found) > 1 or (not found and name in _REQUIRED):
-            raise UnusableError(f"the first line needs one column named {name}")
-        if found:
-            places[name] = found[0]
-    if ("slot" in places) != ("price" in places):
-        raise UnusableError("the columns slot and price go together")
-    return places
