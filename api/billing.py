@@ -13,6 +13,7 @@ from pydantic.alias_generators import to_camel
 from api.auth import AppServices
 from api.bodies import (
     Before,
+    BlankIsNone,
     Body,
     ExactResponse,
     IdempotencyKey,
@@ -35,12 +36,13 @@ from paystream.money import to_major, to_minor
 from paystream.providers.cardcom import client as cardcom
 from paystream.providers.cardcom.replies import coin_of, currency_of
 from paystream.services import Services
+from paystream.setting_types import shaped
 from paystream.waiting import poll
 
 router = guarded_router("billing")
 public = APIRouter(include_in_schema=False)
 
-Url = Annotated[Text, Field(pattern=r"^https?://\S+$")]
+Url = Annotated[Text, shaped(r"(?i)https?://\S+", "an http:// or https:// address with no spaces")]
 TokenId = Annotated[int, Path(gt=0, lt=2**63)]
 UserFilter = Annotated[Name | None, Query(alias="userId")]
 
@@ -62,8 +64,8 @@ class _Amount(_CamelBody):
 
 
 class NewPage(_Amount):
-    success_redirect_url: Url | None = None
-    error_redirect_url: Url | None = None
+    success_redirect_url: Annotated[Url | None, BlankIsNone] = None
+    error_redirect_url: Annotated[Url | None, BlankIsNone] = None
     metadata: Annotated[dict[Name, Text], Field(max_length=50)] | None = None
 
 

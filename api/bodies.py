@@ -1,20 +1,34 @@
 """Request bodies: bounded, read as leniently as webhooks are, and with exact numbers."""
 
 import re
-from collections.abc import Callable, Coroutine
+from collections.abc import Callable, Coroutine, Iterable, Mapping
 from decimal import Decimal
+from functools import cached_property
 from typing import Annotated, Any
+from urllib.parse import urlencode
 
 from fastapi import APIRouter, Header, HTTPException, Query, Request, Response
 from fastapi.responses import JSONResponse
 from fastapi.routing import APIRoute
-from pydantic import AfterValidator, BaseModel, BeforeValidator, Field, model_validator
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    Field,
+    ValidationInfo,
+    field_validator,
+    model_validator,
+)
+from pydantic.fields import FieldInfo
 
+from api import paths  # noqa: F401  (it registers the `id` convertor for routes)
 from api.auth import DOCUMENTED, check_token
+from api.ignored import Reads, telling
 from api.openapi import answers
+from api.spelling import as_listed, plain
 from paystream.errors import UnusableError
 from paystream.idempotency import Remembered
-from paystream.money import exponent_of
+from paystream.money import check_whole_minor, exponent_of
 from paystream.webhooks.body import MAX_BODY_BYTES, exact_json, read_json
 from schemas.events import MAX_AMOUNT_MINOR, MAX_ID_LENGTH
 
@@ -48,6 +62,12 @@ def _currency(code: str) -> str:
     return code.upper()
 
 
+def _none_if_blank(value: Any) -> Any:
+    return None if isinstance(value, str) and not value.strip() else value
+
+
+BlankIsNone = BeforeValidator(_none_if_blank)
+"""For what a form leaves empty. Never for a field whose default moves money."""
 _TEXT = BeforeValidator(_number_as_text), AfterValidator(_printable)
 Name = Annotated[str, Field(min_length=1, max_length=MAX_ID_LENGTH), *_TEXT]
 Text = Annotated[str, Field(min_length=1, max_length=500), *_TEXT]
@@ -63,20 +83,33 @@ IdempotencyKey = Annotated[
 
 
 class Body(BaseModel):
-    """The case and underscores of keys do not matter, and harmless unknown keys are ignored."""
+    """The case and underscores of keys and of choices do not matter.
+
+    A field whose name ends in `_minor` refuses decimals. Harmless unknown keys are ignored, and
+    the answer lists them.
+    """
+
+    @field_validator("*", mode="before")
+    @classmethod
+    def _read_as_typed(cls, given: Any, info: ValidationInfo) -> Any:
+        name = info.field_name or ""
+        try:
+            return _as_typed(name, cls.model_fields[name].annotation, given)
+        except UnusableError as error:
+            raise ValueError(str(error)) from None
 
     @model_validator(mode="before")
     @classmethod
     def _match_keys(cls, given: Any) -> Any:
         if not isinstance(given, dict):
             return given
-        names = {_plain(name): field.alias or name for name, field in cls.model_fields.items()}
+        names = {plain(name): field.alias or name for name, field in cls.model_fields.items()}
         matched: dict[str, Any] = {}
         for key, value in given.items():
-            if any(_CARD_FIELD.fullmatch(_plain(name)) for name in (key, *_keys_in(value))):
+            if any(_CARD_FIELD.fullmatch(plain(name)) for name in (key, *_keys_in(value))):
                 raise ValueError("card numbers and security codes are never accepted")
-            name = names.get(_plain(key))
-            if name is None and _MONEY_FIELD.search(_plain(key)):
+            name = names.get(plain(key))
+            if name is None and _MONEY_FIELD.search(plain(key)):
                 # Ignored, it would let a default take its place: the whole sum, or shekels.
                 raise ValueError(f"{key[:40]!r} is not one of: {', '.join(names.values())}")
             if name and matched.setdefault(name, value) != value:
@@ -92,15 +125,24 @@ class ExactResponse(JSONResponse):
 
 
 class BoundedRoute(APIRoute):
+    lists_what_it_ignores = True
+
     def admit(self, request: Request) -> None:
         """Runs before the body is read."""
 
+    @cached_property
+    def _reads(self) -> Reads:
+        return Reads(self.dependant, Body)
+
     def get_route_handler(self) -> Callable[[Request], Coroutine[Any, Any, Response]]:
-        handle = super().get_route_handler()
+        handle, reads = super().get_route_handler(), self._reads
 
         async def bounded(request: Request) -> Response:
             self.admit(request)
-            return await handle(_ParsedRequest(request, await read_body(request) or b"{}"))
+            parsed = _ParsedRequest(request, await read_body(request) or b"{}", reads)
+            if self.lists_what_it_ignores:
+                reads.note_ignored(request, await parsed.json())
+            return telling(request, await handle(parsed))
 
         return bounded
 
@@ -111,11 +153,14 @@ class GuardedRoute(BoundedRoute):
 
 
 class _ParsedRequest(Request):
-    def __init__(self, request: Request, body: bytes) -> None:
+    def __init__(self, request: Request, body: bytes, reads: Reads) -> None:
         # Whatever the sender called it: `curl -d` says that it is a form.
         headers = [pair for pair in request.scope["headers"] if pair[0] != b"content-type"]
         headers.append((b"content-type", b"application/json"))
-        super().__init__({**request.scope, "headers": headers})
+        path = dict(_parameters(request.path_params.items(), reads.path))
+        query = urlencode(_parameters(request.query_params.multi_items(), reads.query)).encode()
+        changed = {"headers": headers, "path_params": path, "query_string": query}
+        super().__init__({**request.scope, **changed})
         self._body, self._json = body, read_json(body)
 
 
@@ -151,5 +196,23 @@ def _keys_in(value: Any) -> list[str]:
     return list(value) if isinstance(value, dict) else []
 
 
-def _plain(key: str) -> str:
-    return key.lower().replace("_", "").replace("-", "")
+def _as_typed(name: str, annotation: Any, given: Any) -> Any:
+    if name.endswith(("_minor", "Minor")):
+        several = given.values() if isinstance(given, dict) else given
+        for amount in several if isinstance(given, dict | list) else [given]:
+            check_whole_minor(amount)
+    return as_listed(annotation, given)
+
+
+def _parameters(
+    given: Iterable[tuple[str, Any]], known: Mapping[str, FieldInfo]
+) -> list[tuple[str, Any]]:
+    read = []
+    for name, value in given:
+        try:
+            read.append(
+                (name, _as_typed(name, known[name].annotation, value) if name in known else value)
+            )
+        except UnusableError as error:
+            raise UnusableError(f"{name}: {error}") from None
+    return read

@@ -11,6 +11,7 @@ from pydantic import Field
 from api import orders
 from api.auth import AppServices, check_token, has_token
 from api.bodies import (
+    BlankIsNone,
     Body,
     BoundedRoute,
     Currency,
@@ -47,7 +48,7 @@ class _ForOrder(Body):
 
 
 class Init(_ForOrder):
-    phone: Phone | None = None
+    phone: Annotated[Phone | None, BlankIsNone] = None
 
 
 class Confirm(_ForOrder):

@@ -65,7 +65,7 @@ async def get_redirect_url(request: Request, services: AppServices) -> Redirect:
         return {"redirect_url": None, "error_message": _TRY_AGAIN}
 
 
-@router.get("/checkout/success/{cart_token}/payment_account/{account}", include_in_schema=False)
+@router.get("/checkout/success/{cart_token:id}/payment_account/{account}", include_in_schema=False)
 async def buyer_returns(
     cart_token: str, account: str, request: Request, services: AppServices
 ) -> Response:

@@ -7,6 +7,8 @@ from typing import Any, TypedDict
 import msgspec
 from fastapi import FastAPI
 
+from api.ignored import Ignored
+
 Responses = dict[int | str, dict[str, Any]]
 
 OF_AN_ACTION = (404, 409, 422)
@@ -47,6 +49,7 @@ def complete(app: FastAPI, sections: dict[str, object]) -> None:
     def document() -> dict[str, Any]:
         found = generate()
         added = {key: _schema(shape) for key, shape in sections.items()}
+        ignored = _schema(list[Ignored])
         status = _components["Status"] | {"properties": _components["Status"]["properties"] | added}
         schemas = found["components"]["schemas"] = found["components"]["schemas"] | _components
         schemas["Status"] = status
@@ -56,9 +59,20 @@ def complete(app: FastAPI, sections: dict[str, object]) -> None:
         for operation in (found for path in found["paths"].values() for found in path.values()):
             if operation["responses"].get("422", {}).get("description") == "Validation Error":
                 del operation["responses"]["422"]
+            for name in _answers_of(operation):
+                if "properties" in (schema := schemas[name]):
+                    properties = schema["properties"] | {"ignored": ignored}
+                    schemas[name] = schema | {"properties": properties}
         return found
 
     app.openapi = document  # type: ignore[method-assign]
+
+
+def _answers_of(operation: dict[str, Any]) -> list[str]:
+    """The names of those that are objects."""
+    contents = (told.get("content", {}) for told in operation["responses"].values())
+    schemas = (content.get("application/json", {}).get("schema", {}) for content in contents)
+    return [schema["$ref"].rpartition("/")[2] for schema in schemas if "$ref" in schema]
 
 
 def _schema(shape: object) -> dict[str, Any]:

@@ -1,12 +1,15 @@
 """Orders, refunds, overrides and stock: the routes for the shop's own servers."""
 
-from typing import Annotated, Literal
+from collections.abc import Callable
+from typing import Annotated, Any, Literal
 
 from fastapi import Response
-from pydantic import Field
+from msgspec.structs import replace
+from pydantic import BeforeValidator, Field
 
 from api.auth import AppServices
 from api.bodies import (
+    BlankIsNone,
     Body,
     Currency,
     ExactResponse,
@@ -21,17 +24,30 @@ from api.openapi import OF_AN_ACTION, answers
 from api.wallets import Part
 from paystream.db.database import Session
 from paystream.effects.model import Decision
+from paystream.errors import UnusableError
 from paystream.idempotency import once
 from paystream.orders import actions, stock, store
 from paystream.orders.model import Item, Order
 from paystream.orders.rows import OrderPaymentRow, OrderRefundRow, OrderStory
 from paystream.orders.story import order_story, payment_json
+from paystream.shop.contact import plain_email, plain_phone
 from paystream.waiting import poll
 
 router = guarded_router("orders", "/v1")
 
+
+def _read_by(read: Callable[[str], str | None], expected: str) -> BeforeValidator:
+    def check(given: Any) -> str:
+        if type(given) in (str, int) and len(str(given)) < 500 and (found := read(str(given))):
+            return found
+        raise ValueError(f"expected {expected}")
+
+    return BeforeValidator(check)
+
+
 OrderId = Annotated[Name, Field(max_length=127)]  # PayPal's custom_id holds no more
-Phone = Annotated[Name, Field(pattern=r"^\+?[0-9][0-9 ()-]{5,24}$")]
+Phone = Annotated[Name, _read_by(plain_phone, "a phone number such as +254 712 345678")]
+Email = Annotated[Name, _read_by(plain_email, "one e-mail address, such as pat@example.com")]
 
 _REFUND_STATUS = {"done": 200, "failed": 402, "requested": 202, "accepted": 202}
 
@@ -44,9 +60,9 @@ class NewItem(Body):
 
 
 class Contact(Body):
-    email: Annotated[Name, Field(pattern=r'^[^@\s,;:<>()"]+@[^@\s,;:<>()"]+$')] | None = None
-    phone: Phone | None = None
-    channel: Literal["sms", "whatsapp"] | None = None
+    email: Annotated[Email | None, BlankIsNone] = None
+    phone: Annotated[Phone | None, BlankIsNone] = None
+    channel: Annotated[Literal["sms", "whatsapp"] | None, BlankIsNone] = None
 
 
 class NewOrder(Body):
@@ -55,7 +71,7 @@ class NewOrder(Body):
     currency: Currency
     items: list[NewItem] = Field([], max_length=500)
     cart_id: Name | None = None
-    contact: Contact = Contact()
+    contact: Contact | None = None
     wallet_id: Name | None = Field(None, description="A wallet to top up with the total.")
 
 
@@ -96,24 +112,35 @@ async def create_order(body: NewOrder, services: AppServices) -> Response:
     wanted = Order(
         **body.model_dump(exclude={"items", "contact"}),
         items=tuple(Item(**item.model_dump()) for item in body.items),
-        contact=body.contact.model_dump(exclude_none=True),
+        contact=(body.contact or Contact()).model_dump(exclude_none=True),
     )
 
     async def work(session: Session) -> Response:
-        order, is_new = await store.create_order(session, wanted)
+        known = await store.find_order(session, wanted.id)
+        if known is None and wanted.id in (".", ".."):
+            raise UnusableError("id: . and .. cannot be ids, because no address can hold them")
+        order, is_new = await store.create_order(session, _as_first_typed(wanted, known))
         shown: CreatedOrder = {**await order_story(session, order.id), "order_token": order.token}
         return ExactResponse(shown, 201 if is_new else 200)
 
     return await services.database.atomically(work)
 
 
-@router.get("/orders/{order_id}", responses=answers({200: OrderStory}, 404))
+def _as_first_typed(wanted: Order, known: Order | None) -> Order:
+    """An earlier release stored the phone as it was typed, and a repeat must still match it."""
+    typed = known and known.contact.get("phone")
+    if typed and plain_phone(typed) == wanted.contact.get("phone"):
+        return replace(wanted, contact=wanted.contact | {"phone": typed})
+    return wanted
+
+
+@router.get("/orders/{order_id:id}", responses=answers({200: OrderStory}, 404))
 async def get_order(order_id: Name, services: AppServices) -> Response:
     async with services.database.session() as session:
         return ExactResponse(await order_story(session, order_id))
 
 
-@router.post("/orders/{order_id}/release", responses=answers({200: OrderStory}, 404))
+@router.post("/orders/{order_id:id}/release", responses=answers({200: OrderStory}, 404))
 async def release_stock(order_id: Name, services: AppServices) -> Response:
     """Free what an abandoned order has reserved."""
 
@@ -127,7 +154,7 @@ async def release_stock(order_id: Name, services: AppServices) -> Response:
 
 
 @router.post(
-    "/orders/{order_id}/refunds",
+    "/orders/{order_id:id}/refunds",
     responses=answers(dict.fromkeys((200, 202, 402), OrderRefundRow), *OF_AN_ACTION, 429),
 )
 async def refund_order(
@@ -155,7 +182,7 @@ async def refund_order(
 
 
 @router.post(
-    "/orders/{order_id}/refunds/{refund_id}/end",
+    "/orders/{order_id:id}/refunds/{refund_id}/end",
     responses=answers({200: OrderRefundRow}, *OF_AN_ACTION),
 )
 async def end_refund(
@@ -180,7 +207,7 @@ async def end_refund(
 
 
 @router.post(
-    "/orders/{order_id}/override", responses=answers({200: OrderPaymentRow}, *OF_AN_ACTION)
+    "/orders/{order_id:id}/override", responses=answers({200: OrderPaymentRow}, *OF_AN_ACTION)
 )
 async def override_payment(
     order_id: Name, body: Override, idempotency_key: IdempotencyKey, services: AppServices
@@ -197,13 +224,13 @@ async def override_payment(
     return answer(await once(services.database, idempotency_key, request, work))
 
 
-@router.put("/stock/{sku}", responses=answers({200: stock.StockLevel}))
+@router.put("/stock/{sku:id}", responses=answers({200: stock.StockLevel}))
 async def set_stock(sku: Name, body: Level, services: AppServices) -> Response:
     async with services.database.session() as session:
         return ExactResponse(await stock.set_level(session, sku, body.on_hand))
 
 
-@router.get("/stock/{sku}", responses=answers({200: stock.StockLevel}, 404))
+@router.get("/stock/{sku:id}", responses=answers({200: stock.StockLevel}, 404))
 async def get_stock(sku: Name, services: AppServices) -> Response:
     async with services.database.session() as session:
         return ExactResponse(await stock.level(session, sku))

@@ -19,7 +19,12 @@ from paystream.webhooks.body import read_json
 from schemas.topics import TOPICS
 from schemas.versions import BY_ID, SchemaVersion, versions_of
 
-router = APIRouter(prefix="/registry", tags=["registry"], route_class=BoundedRoute)
+
+class _RegistryRoute(BoundedRoute):
+    lists_what_it_ignores = False  # the answers are Confluent's, and its clients add parameters
+
+
+router = APIRouter(prefix="/registry", tags=["registry"], route_class=_RegistryRoute)
 
 
 class NotRegisteredError(Exception):

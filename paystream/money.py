@@ -11,6 +11,7 @@ from schemas.events import MAX_AMOUNT_MINOR
 _EXPONENTS: dict[str, int] = {c.code: c.exponent for c in Currency if c.exponent is not None}
 _CODES_BY_NUMBER: dict[int, str] = {c.number: c.code for c in Currency if c.code in _EXPONENTS}
 _PLAIN_DECIMAL = re.compile(r"[+-]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)")
+_SEPARATED = re.compile(r"[.,]|[0-9][eE]")
 _EXACT = Context(prec=40, traps=[Inexact])
 
 
@@ -35,6 +36,16 @@ def to_minor(amount: object, currency: str) -> int:
         raise UnusableError(
             f"the amount has too many decimals: {currency} has {exponent}"
         ) from None
+
+
+def check_whole_minor(amount: object) -> None:
+    """For what is given as minor units. `800.00` is whole, but was surely meant as major units."""
+    has_decimals = isinstance(amount, str) and _SEPARATED.search(amount)
+    if has_decimals or isinstance(amount, Decimal | float):
+        raise UnusableError(
+            "it counts minor units, such as cents, so send a whole number with no point, comma or "
+            "exponent: 80000 for 800.00 USD"
+        )
 
 
 def is_currency(code: str) -> bool:

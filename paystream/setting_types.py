@@ -2,8 +2,9 @@
 
 import re
 from base64 import b64decode
+from collections.abc import Mapping
 from contextlib import suppress
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 from urllib.parse import urlsplit
 from zoneinfo import ZoneInfo
 
@@ -11,6 +12,24 @@ from pydantic import AfterValidator, BeforeValidator, Field, SecretStr
 
 from paystream.errors import UnusableError
 from paystream.money import exponent_of
+
+
+def shaped(pattern: str, expected: str) -> AfterValidator:
+    """Like pydantic's `pattern`, which would answer with the regular expression itself."""
+
+    def check(text: str) -> str:
+        if not re.fullmatch(pattern, text):
+            raise ValueError(f"expected {expected}")
+        return text
+
+    return AfterValidator(check)
+
+
+def in_plain_words(problem: Mapping[str, Any]) -> str:
+    """One of pydantic's complaints, for a setting or a request."""
+    if problem["type"] == "string_pattern_mismatch":
+        return "it has a character or a form that is not allowed here"
+    return str(problem["msg"]).removeprefix("Value error, ")
 
 
 def _http_url(url: str) -> str:
@@ -82,6 +101,7 @@ def _sasl_extensions(text: str) -> str:
 
 
 Upper = BeforeValidator(lambda text: str(text).upper())
+UrlPath = Annotated[str, shaped("/.*", "a path that begins with /")]
 Seconds = Annotated[float, Field(gt=0, le=10**9, allow_inf_nan=False)]
 Count = Annotated[int, Field(gt=0)]
 ExactUrl = Annotated[str, AfterValidator(_http_url)]

@@ -21,7 +21,8 @@ from pydantic import (
 )
 from pydantic_settings import BaseSettings, PydanticBaseSettingsSource, SettingsConfigDict
 
-from paystream.errors import SetupError
+from paystream.errors import SetupError, UnusableError
+from paystream.money import check_whole_minor
 from paystream.setting_types import (
     Brokers,
     ConsoleUsers,
@@ -38,6 +39,9 @@ from paystream.setting_types import (
     TimeZone,
     Upper,
     Url,
+    UrlPath,
+    in_plain_words,
+    shaped,
 )
 
 Model = TypeVar("Model", bound=BaseModel)
@@ -71,7 +75,9 @@ class Settings(BaseSettings):
     kafka_ssl_cert_file: FilePath | None = None
     kafka_ssl_key_file: FilePath | None = None
     kafka_ssl_key_password: SecretStr | None = None
-    kafka_topic_prefix: Annotated[str, Field(pattern=r"^[A-Za-z0-9._-]{0,100}$")] = ""
+    kafka_topic_prefix: Annotated[
+        str, shaped("[A-Za-z0-9._-]{0,100}", "at most 100 letters, digits, dots, _ or -")
+    ] = ""
     kafka_partitions: Count = 4
     kafka_replication_factor: Count | None = None
     kafka_retention_days: Count | None = None
@@ -105,8 +111,10 @@ class Settings(BaseSettings):
     moola_users_api_url: Url | None = None
     moola_users_api_code: str | None = None
     moola_users_key_file: FilePath | None = None
-    moola_users_onboard_path: Annotated[str, Field(pattern="^/")] = "/login/on-board"
-    moola_users_products: Annotated[str, Field(pattern=r"^(\s*\w{3}\s*=\s*[\w-]+\s*,?)*$")] = ""
+    moola_users_onboard_path: UrlPath = "/login/on-board"
+    moola_users_products: Annotated[
+        str, shaped(r"(\s*\w{3}\s*=\s*[\w-]+\s*(,|$))*", "a list such as USD=uuid,EUR=uuid")
+    ] = ""
     checkout_default_sponsor: str = "1"
     checkout_timeout_seconds: Seconds = 30
 
@@ -118,9 +126,9 @@ class Settings(BaseSettings):
     by_design_concurrency: Annotated[int, Field(gt=0, le=1000)] = 64
     by_design_calls_per_second: Seconds | None = None
     by_design_payment_listing: bool = True
-    by_design_payment_listing_path: Annotated[str, Field(pattern=r"^/.*\{order_id\}")] = (
-        "/api/order/Payment?orderID={order_id}"
-    )
+    by_design_payment_listing_path: Annotated[
+        str, shaped(r"/.*\{order_id\}.*", "a path that begins with / and holds {order_id}")
+    ] = "/api/order/Payment?orderID={order_id}"
 
     cardcom_api_url: Url | None = None
     cardcom_terminal_number: Count | None = None
@@ -160,14 +168,16 @@ class Settings(BaseSettings):
     shop_webhook_secret: StandardSecret | None = None
     shop_webhook_secret_previous: StandardSecret | None = None
     receipt_smtp_url: SmtpUrl | None = None
-    receipt_from: Annotated[str, Field(pattern=r"^[^\r\n]+@[^\r\n]+$")] | None = None
+    receipt_from: Annotated[str, shaped(r"[^\r\n]+@[^\r\n]+", "an e-mail address")] | None = None
     receipt_message_url: Url | None = None
     receipt_message_token: SecretStr | None = None
 
     paypal_api_url: Url | None = None
     paypal_client_id: str | None = None
     paypal_client_secret: SecretStr | None = None
-    paypal_merchant_id: Annotated[str, Upper, Field(pattern=r"^[A-Z0-9_-]+$")] | None = None
+    paypal_merchant_id: (
+        Annotated[str, Upper, shaped("[A-Z0-9_-]+", "letters, digits, _ or -")] | None
+    ) = None
     paypal_webhook_id: SecretStr | None = None
     paypal_webhook_id_previous: SecretStr | None = None
     paypal_cert_origins: str | None = None
@@ -358,11 +368,16 @@ def _is_added(name: str) -> bool:
 
 def _validated(model: type[Model], values: Mapping[str, str]) -> Model:
     fields: dict[str, Any] = {name.lower(): value for name, value in values.items()}
+    for name in (it for it in model.model_fields if it.endswith("_minor")):
+        try:
+            check_whole_minor(fields.get(name))
+        except UnusableError as error:
+            raise SetupError(f"wrong setting: {name.upper()}: {error}") from None
     try:
         return model(**fields)
     except ValidationError as error:
         problems = (
-            f"{str(problem['loc'][0]).upper()}: {problem['msg'].removeprefix('Value error, ')}"
+            f"{str(problem['loc'][0]).upper()}: {in_plain_words(problem)}"
             for problem in error.errors()
         )
         raise SetupError("wrong setting: " + "; ".join(problems)) from None

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from datetime import datetime, timedelta
 from functools import partial
 from typing import NamedTuple
+from urllib.parse import quote
 
 from paystream.disposition import (
     Disposed,
@@ -70,7 +71,7 @@ def dispose_refund(
     question = partial(intents.to_look, payment, refund.id, refund_id=refund.id)
     state: Disposition = Finished(f"it is {refund.status}")
     if refund.status in ("requested", "accepted"):
-        route = f"/v1/orders/{payment.order_id}/refunds/{refund.id}/end"
+        route = f"/v1/orders/{quote(payment.order_id, safe='')}/refunds/{refund.id}/end"
         advice = f"{_LOOK_IT_UP}, and say how it ended by POST {route}"
         sending = evidence.calls(call, f"{payment.provider} to take the refund")
         state = sending or evidence.wait(

@@ -16,6 +16,7 @@ from paystream.money import to_minor
 from paystream.reply import Reply
 from paystream.settings import Settings
 from paystream.shop.calls import checked_token, with_token
+from paystream.shop.contact import plain_phone
 from paystream.shop.finding import Finding
 from paystream.shop.gateway import (
     ROUTES,
@@ -71,7 +72,7 @@ ANSWERS = Answers(
 _BAD_TOKEN = ("404.001.03", "400.003.01")
 _PROMPT_LASTS = timedelta(minutes=3)
 _ALREADY_REVERSED = "R000001"
-_PHONE = re.compile(r"(?:\+?254|0)?([17][0-9]{8})")
+_PHONE = re.compile(r"(?:\+?254)?0?([17][0-9]{8})")
 
 
 def parse(delivery: Delivery) -> Publication:
@@ -309,7 +310,7 @@ def _not_accepted(reply: Reply) -> Outcome:
 
 
 def _msisdn(buyer: Mapping[str, str]) -> int:
-    if match := _PHONE.fullmatch(re.sub(r"[ ()-]", "", buyer.get("phone", ""))):
+    if match := _PHONE.fullmatch(plain_phone(buyer.get("phone", "")) or ""):
         return int(f"254{match[1]}")
     raise RefusedError("M-Pesa needs the buyer's phone, such as 254700000001")
 

@@ -1,5 +1,7 @@
 """A shop and its buyers, as a test plays them."""
 
+from urllib.parse import quote
+
 from ops.sandbox.gateway import ROUTES, reference_in
 from tests.support.rig import until
 from tests.support.wallet import post
@@ -59,7 +61,7 @@ class Shop:
         await self.rest()
 
     async def act(self, action, order="o", key=None, **body):
-        answer = await post(self.rig, f"orders/{order}/{action}", key, **body)
+        answer = await post(self.rig, f"orders/{quote(order, safe='')}/{action}", key, **body)
         await self.rest()
         return answer
 
@@ -80,7 +82,7 @@ class Shop:
         await until(self.rig.is_quiet)
 
     async def order(self, order="o"):
-        return (await self.rig.api.get(f"/v1/orders/{order}")).json()
+        return (await self.rig.api.get(f"/v1/orders/{quote(order, safe='')}")).json()
 
     async def state(self, order="o"):
         """The order's status, then each payment's, then the number of finance rows."""

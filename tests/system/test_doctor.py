@@ -149,6 +149,19 @@ async def test_every_half_set_provider_is_named_in_one_run(shut):
     ]
 
 
+async def test_a_provider_that_is_admitted_unsigned_is_not_closed(shut):
+    values = {"DATABASE_URL": f"postgresql://{shut}/db", "PAYSTREAM_API_TOKEN": SECRET}
+    values |= {"MOOLA_URL_SECRET": "short", "FLUID_AUTH_TOKEN": "x" * 16}
+    found = await check_settings(load_settings(values | {"FLUID_WEBHOOK_SECRET": SECRET}))
+    assert [(it.status, it.detail) for it in found[1:]] == [
+        ("warning", "MOOLA_URL_SECRET admits a webhook by itself, and has under 16 characters"),
+        (
+            "warning",
+            "FLUID_AUTH_TOKEN admits unsigned webhooks, although FLUID_WEBHOOK_SECRET is set",
+        ),
+    ]
+
+
 async def mends(settings):
     return {it.detail: it.remedy for it in await check_settings(settings) if it.status == "fault"}
 

@@ -107,7 +107,12 @@ def test_the_size_limit(live):
 
 @pytest.mark.parametrize(
     ("method", "path", "status"),
-    [("GET", MOOLA_PATH, 405), ("POST", "/other", 404), ("POST", f"{FLUID_PATH}/checkout/", 404)],
+    [
+        ("GET", MOOLA_PATH, 405),
+        ("POST", "/other", 404),
+        ("GET", "/up", 200),
+        ("POST", f"{FLUID_PATH}/checkout/", 404),
+    ],
 )
 def test_other_requests(live, method, path, status):
     assert live.http.request(method, live.roles["ingress"].url + path).status_code == status
