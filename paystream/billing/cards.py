@@ -21,7 +21,10 @@ def unseal(vault: Vault, sealed: str) -> CardSecret:
 
 async def secret_of(database: Database, vault: Vault, card_id: int) -> CardSecret:
     async with database.session() as session:
-        return unseal(vault, (await card_by_id(session, card_id)).sealed)
+        card = await card_by_id(session, card_id)
+    if not card.sealed:
+        raise NotFoundError(f"token {card_id} was erased")
+    return unseal(vault, card.sealed)
 
 
 async def card_by_id(session: Session, card_id: int) -> Card:
@@ -48,7 +51,9 @@ async def reseal_all(database: Database, vault: Vault) -> int:
     while True:
         async with database.transaction() as session:
             rows = await session.rows(
-                "SELECT id, sealed FROM cards WHERE id > %(id)s ORDER BY id LIMIT 1000", id=last_id
+                """SELECT id, sealed FROM cards WHERE id > %(id)s AND sealed <> ''
+                   ORDER BY id LIMIT 1000""",
+                id=last_id,
             )
             if not rows:
                 break
@@ -60,7 +65,7 @@ async def reseal_all(database: Database, vault: Vault) -> int:
                     unopened.append(row["id"])
             await session.rows(
                 """UPDATE cards SET sealed = r->>1 FROM jsonb_array_elements(%(rows)s) AS r
-                   WHERE id = (r->>0)::bigint""",
+                   WHERE id = (r->>0)::bigint AND sealed <> ''""",
                 rows=as_json(opened),
             )
         last_id, resealed = rows[-1]["id"], resealed + len(opened)
