@@ -91,6 +91,12 @@ class RowReader:
         if saved == "all":  # it recorded no other cart, but a later webhook could blank the word
             kyc = kyc or "APPROVE"
         lines, payment = self._payment(cells, kyc, at)
+        if saved == "perhaps":
+            lines += tuple(it for it in payment.lines if it.id not in {line.id for line in lines})
+        if saved in ("all", "perhaps") and not (
+            lines or (saved == "all" and cells["payment_details"])
+        ):
+            raise UnusableError("payment_details: it is empty, though a Save has been tried")
         is_posted = bool(cells["order_posted_at"])
         has_payment = bool(payment.lines or kyc or payment.transaction_id or saved != "nothing")
         cart = RailsCart(

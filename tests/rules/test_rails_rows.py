@@ -84,6 +84,7 @@ def test_any_trace_of_a_try_means_that_it_may_be_saved(status, columns, saved):
         ({"bydesign_order_id": "7.001E+5"}, "bydesign_order_id: a spreadsheet has rounded it"),
         ({"bydesign_order_id": "ORD-1"}, "bydesign_order_id: it is not a whole number"),
         ({"bydesign_order_id": None, "status": 3}, "bydesign_order_id: it is empty"),
+        ({"payment_details": None, "status": 3}, "payment_details: it is empty"),
         ({"cart_token": "7", "invoice_number": "NULF-CT:007"}, "cart_token: it differs"),
         ({"invoice_number": "OTHER:c"}, "MOOLA_INVOICE_PREFIX"),
         ({"updated_at": "3/2/2026 12:01"}, "updated_at: expected a time"),
@@ -112,3 +113,9 @@ def test_a_file_that_was_cut_off_anywhere_in_a_row_is_refused():
     for end in range(second_row + 1, whole.rindex(b","), 7):
         with pytest.raises(UnusableError, match="line 3"):
             check_file(load_settings({}), io.BytesIO(whole[:end]), lambda *_: None)
+
+
+def test_a_line_that_only_the_last_webhook_has_may_be_saved_too():
+    cart = cart_in(exported(row("c", "failed", line("A"), line("B"), payment_details="[]")))
+
+    assert [it.id for it in cart.lines] == ["A", "B"]
