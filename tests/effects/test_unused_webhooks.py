@@ -35,7 +35,7 @@ async def test_a_refund_for_a_recorded_cart_is_on_its_timeline_and_before_a_pers
     for reference in ("TX-9", "RF-1", "rf-1"):
         assert (await found(rig, reference))[0] == "cart:c"
         assert (await timeline(rig, reference))["id"] == "c"
-    assert await found(rig, "Pat Example") == []
+    assert not await rig.sql("SELECT FROM unused_references WHERE reference LIKE 'Pat%'")
     await rig.decide("handled")
     assert await judge(rig) == []
 
