@@ -10,17 +10,21 @@ from api.bodies import Before, Body, ExactResponse, Limit, Name, Text, guarded_r
 from api.openapi import OF_AN_ACTION, answers
 from paystream.effects import operator as effects
 from paystream.effects.model import Decision, State
-from paystream.effects.rows import EffectRow
+from paystream.effects.rulings import MAX_RULINGS, Ruling
 from paystream.errors import UnusableError
+from paystream.operating import audit, call_sheets, lists, receivers
 from paystream.operating import dead_letters as letters
-from paystream.operating import lists, receivers
+from paystream.operating.calls import ListedCall, list_calls
 from paystream.operating.desk import Desk, LetterResult, Selection
 from paystream.operating.paging import Page, Row
 from paystream.operating.replays import ReplayRow, replay_by_id
+from paystream.operating.restore import last_restore
 from paystream.operating.search import search
 from paystream.operating.timeline import Timeline, timeline
+from paystream.operating.unknowns import Batch, sheet_of
 from paystream.services import Services
 from paystream.status import Status, status
+from paystream.typed_times import parse_span, parse_zone
 
 router = guarded_router("operating", "/v1")
 
@@ -28,6 +32,7 @@ MAX_BULK = 500
 
 After = Annotated[str | None, Query(max_length=1000, description="`next` of the last page.")]
 Reference = Annotated[str, Query(min_length=1, max_length=600)]
+Key = Annotated[str, Field(min_length=1, max_length=1000)]
 
 
 class Decided(Body):
@@ -48,6 +53,46 @@ class Resolution(AboutEffect):
     sends: int | None = Field(
         None, description="As the effect was listed. It is needed to have it sent again."
     )
+
+
+class OneOfMany(Body):
+    key: Key
+    sends: int = Field(description="As the effect was listed.")
+    happened: bool
+    result: Name | None = None
+    restore: Name | None = Field(None, description="As the list gave it, after a restore.")
+
+
+class Resolutions(Decided):
+    decisions: list[OneOfMany] = Field([], max_length=MAX_RULINGS)
+    csv: str | None = Field(None, description="Or the text of the CSV list, filled in.")
+    dry_run: bool
+
+    def rulings(self) -> list[Ruling]:
+        if bool(self.decisions) == bool(self.csv):
+            raise UnusableError("give either decisions, or csv")
+        if self.csv:
+            return call_sheets.read_sheet(self.csv.encode())
+        return [Ruling(**decided.model_dump()) for decided in self.decisions]
+
+
+class Lookups(Decided):
+    keys: list[Key] = Field([], max_length=MAX_RULINGS)
+    receiver: Name | None = None
+    kind: Name | None = None
+    matching: Text | None = None
+    all: bool = Field(False, description="Every unknown outcome that needs a person.")
+    dry_run: bool = False
+
+    def selection(self) -> list[str] | effects.Which:
+        if bool(self.keys) == any((self.receiver, self.kind, self.matching, self.all)):
+            raise UnusableError("give either keys, or a filter: receiver, kind, matching or all")
+        narrowed = self.receiver, self.kind, self.matching
+        return self.keys or effects.Which(["unknown"], *narrowed, needs_person=True)
+
+
+class Mended(Decided):
+    body: str = Field(min_length=1, description="The webhook's text. Masks may stay as they are.")
 
 
 class Choice(Decided):
@@ -75,6 +120,12 @@ class Replay(Decided):
 class Paged(TypedDict, Generic[Row]):
     rows: list[Row]
     next: str | None
+
+
+class PagedCalls(Paged[ListedCall]):
+    """`restore` names the newest restore of the database. Give it back with `not done`."""
+
+    restore: str | None
 
 
 class Found(TypedDict):
@@ -131,19 +182,32 @@ async def get_decisions(
         return _page(await lists.needing_a_person(session, kinds, after, limit, flows=flows))
 
 
-@router.get("/effects", responses=answers({200: Paged[EffectRow]}))
+_CALLS = answers({200: PagedCalls})
+_CALLS[200]["content"]["text/csv; charset=utf-8"] = {"schema": {"type": "string"}}
+
+
+@router.get("/effects", responses=_CALLS)
 async def get_effects(
     services: AppServices,
     state: State | None = None,
     receiver: Name | None = None,
     after: Before = None,
     limit: Limit = 100,
+    kind: Name | None = None,
+    matching: Text | None = None,
+    needs_person: bool | None = None,
+    form: Annotated[Literal["json", "csv"], Query(alias="format")] = "json",
 ) -> Response:
-    """By default the open ones, oldest first."""
+    """By default the open ones, oldest first. As CSV it is one file, with no pages."""
     states = [state] if state else effects.OPEN_STATES
+    which = effects.Which(states, receiver, kind, matching, needs_person)
+    if form == "csv":
+        return as_download(await sheet_of(services, which))
     async with services.database.session() as session:
-        rows = await effects.list_effects(session, states, receiver, limit, after or 0)
-    return _page(Page(rows, str(rows[-1]["seq"]) if len(rows) == limit else None))
+        restore = await last_restore(session)
+        rows = await list_calls(session, which, limit, after or 0)
+    following = str(rows[-1]["seq"]) if len(rows) == limit else None
+    return ExactResponse(PagedCalls(rows=rows, next=following, restore=restore))
 
 
 @router.post("/effects/resolve", responses=answers({200: EffectState}, *OF_AN_ACTION))
@@ -153,6 +217,20 @@ async def resolve_effect(body: Resolution, services: AppServices) -> Response:
         raise UnusableError("sends: give it, so that a repeat of this request sends nothing")
     effect = await body.desk(services).resolve(body.key, body.happened, body.result, body.sends)
     return ExactResponse(EffectState(key=effect.key, state=effect.state))
+
+
+@router.post("/effects/decide", responses=answers({200: Batch}, *OF_AN_ACTION))
+async def resolve_many(body: Resolutions, services: AppServices) -> Response:
+    """All or none, as one audit entry. 409 names the rows that are bad or out of date."""
+    desk = body.desk(services)
+    return ExactResponse(await desk.resolve_many(body.rulings(), dry_run=body.dry_run))
+
+
+@router.post("/effects/look-up", responses=answers({200: Batch}, *OF_AN_ACTION))
+async def look_up_again(body: Lookups, services: AppServices) -> Response:
+    """It never sends. A filter takes the oldest 1,000."""
+    desk = body.desk(services)
+    return ExactResponse(await desk.look_up_again(body.selection(), dry_run=body.dry_run))
 
 
 @router.post("/effects/cancel", responses=answers({200: EffectState}, *OF_AN_ACTION))
@@ -196,6 +274,13 @@ async def act_on_letters(
     return ExactResponse(await act(body.selection(), limit=MAX_BULK))
 
 
+@router.post("/dead-letters/{letter_id}/mend", responses=answers({200: LetterResult}, 409))
+async def mend_letter(letter_id: Name, body: Mended, services: AppServices) -> Response:
+    """Redrive a webhook with a corrected body. 409 says why it is still unusable."""
+    await body.desk(services).mend(letter_id, body.body.encode())
+    return ExactResponse(LetterResult(id=letter_id, result="redriven"))
+
+
 @router.get("/receivers", responses=answers({200: list[receivers.ReceiverRow]}))
 async def get_receivers(services: AppServices) -> Response:
     async with services.database.session() as session:
@@ -223,10 +308,27 @@ async def get_replay(replay_id: Name, services: AppServices) -> Response:
         return ExactResponse(await replay_by_id(session, replay_id))
 
 
-@router.get("/audit", responses=answers({200: Paged[lists.AuditRow]}))
-async def get_audit(services: AppServices, before: Before = None, limit: Limit = 100) -> Response:
+@router.get("/audit", responses=answers({200: Paged[audit.AuditRow]}))
+async def get_audit(
+    services: AppServices,
+    before: Before = None,
+    limit: Limit = 100,
+    person: Text | None = None,
+    thing: Annotated[Text | None, Query(description="A receiver, or what search finds.")] = None,
+    start: Annotated[Name | None, Query(alias="from")] = None,
+    until: Name | None = None,
+    timezone: Name | None = None,
+) -> Response:
+    """What people did, newest first."""
+    span = parse_span(start, until, parse_zone(timezone))
     async with services.database.session() as session:
-        return _page(await lists.audit_log(session, before, limit))
+        where = await audit.audit_filter(session, services.settings, person, thing, span)
+        return _page(await audit.audit_log(session, before, limit, where))
+
+
+def as_download(sheet: bytes) -> Response:
+    disposition = {"Content-Disposition": 'attachment; filename="calls.csv"'}
+    return Response(sheet, media_type="text/csv", headers=disposition)
 
 
 def _page(page: Page[Any]) -> Response:

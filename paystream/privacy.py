@@ -6,6 +6,7 @@ from typing import Any
 
 import msgspec
 
+from paystream.errors import UnusableError
 from paystream.times import to_datetime
 from schemas.events import Event
 from schemas.versions import versions_of
@@ -23,6 +24,7 @@ _HARMLESS_KEY = re.compile(
 _MAX_KEY_LENGTH = 60
 # A string, with its colon if it is a key, or else a bare word. The body need not be valid JSON.
 _TOKEN = re.compile(r'"((?:[^"\\]|\\.)*)"?(\s*:)?|[^\s"{}\[\],:]+', re.DOTALL)
+_INITIALS = re.compile(r"…|(?:\S(?:…|\.\.\.)\s*){1,4}")
 
 
 def readable(event: Event, *, reveal: bool = False) -> dict[str, Any]:
@@ -35,6 +37,10 @@ def readable(event: Event, *, reveal: bool = False) -> dict[str, Any]:
 
 def masked_body(body: bytes) -> str:
     """A webhook's body or an effect's request, with values only under harmless keys."""
+    return masked_text(body.decode(errors="backslashreplace"))
+
+
+def masked_text(text: str) -> str:
     is_harmless = False
 
     def shown(token: re.Match[str]) -> str:
@@ -47,12 +53,34 @@ def masked_body(body: bytes) -> str:
         may_show, is_harmless = is_harmless, False
         return token[0] if may_show or token[0] in ("null", "true", "false", '""') else f'"{MASK}"'
 
-    return _TOKEN.sub(shown, body.decode(errors="backslashreplace"))
+    return _TOKEN.sub(shown, text)
 
 
 def initials(name: str | None) -> str | None:
     """Enough to check against a caller's name."""
     return name and " ".join(f"{word[0]}…" for word in name.split()[:4])
+
+
+def is_mask(text: str) -> bool:
+    """Whether it is, or holds, what we show in place of a value. Initials are that too."""
+    return MASK in text.lower() or bool(_INITIALS.fullmatch(text.strip()))
+
+
+def refuse_masks(value: object, field: str = "") -> None:
+    """For JSON values that a person may have copied from what we show. It names the field."""
+    if isinstance(value, str) and is_mask(value):
+        raise UnusableError(f"{field or 'the body'}: it holds a mask, and not the real value")
+    if isinstance(value, dict):
+        for key, item in value.items():
+            refuse_masks(item, field_in(field, str(key)))
+    elif isinstance(value, list | tuple):
+        for number, item in enumerate(value):
+            refuse_masks(item, f"{field}[{number}]")
+
+
+def field_in(parent: str, key: str) -> str:
+    name = "".join(c if c.isprintable() else "?" for c in key[:_MAX_KEY_LENGTH])
+    return f"{parent}.{name}" if parent else name
 
 
 def _show(value: Any, private: set[str], times: set[str], reveal: bool, name: str = "") -> Any:

@@ -10,17 +10,19 @@ from fastapi.responses import RedirectResponse
 from starlette.datastructures import MultiDict
 
 from api.auth import AppServices
-from api.console import sessions
-from api.console.guard import SIGN_IN, Form, closed_router, go_back
-from api.console.views import address
+from api.console import selections, sessions
+from api.console.guard import SIGN_IN, Form, closed_router, go_back, way_back
+from api.console.mending import mending_page
+from api.console.views import address, render
 from api.operating import MAX_BULK
 from paystream.effects.model import Decision
+from paystream.effects.rulings import BadRowsError
 from paystream.errors import OperatorError, UnusableError
-from paystream.kafka.positions import parse_time
 from paystream.operating.dead_letters import Filter
 from paystream.operating.desk import Desk, Selection
 from paystream.operating.replays import replay_by_id
 from paystream.services import Services
+from paystream.typed_times import parse_time
 
 router = closed_router()
 
@@ -60,6 +62,38 @@ async def decide(desk: Desk, form: MultiDict) -> str:
         case _:
             raise OperatorError("choose what to do")
     return f"Decided: {choice}."
+
+
+@router.post("/unknowns/preview")
+async def preview_many(request: Request, form: Form, services: AppServices) -> Response:
+    desk = Desk(services, Decision(request.state.visitor.name, "a preview"))
+    back = way_back(form)
+    try:
+        plan = await selections.plan_of(services, form, request.state.upload)
+        batch = await plan.carry_out(desk, dry_run=True)
+    except (OperatorError, UnusableError) as error:
+        problems = error.problems if isinstance(error, BadRowsError) else [str(error)]
+        return render(request, "batch", 400, batch=None, problems=problems, back=back)
+    return render(request, "batch", batch=batch, plan=plan.only_for(batch).as_field(), back=back)
+
+
+@_form_at("/unknowns/apply")
+async def apply_many(desk: Desk, form: MultiDict) -> str:
+    batch = await selections.Plan.in_field(form.get("plan", "")).carry_out(desk, dry_run=False)
+    return f"{'Applied' if batch['changed'] else 'Nothing was changed'}: {batch['summary']}."
+
+
+@router.post("/mend")
+async def mend(request: Request, form: Form, services: AppServices) -> Response:
+    """A refusal keeps what was typed."""
+    letter, body = form.get("letter", ""), form.get("body", "")
+    try:
+        await _desk(request, form, services).mend(letter, body.encode())
+    except OperatorError as error:
+        return await mending_page(request, services, letter, body, str(error))
+    async with services.database.session() as session:
+        await sessions.set_notice(session, request.state.visitor, "Mended and redriven.")
+    return RedirectResponse(address("/timeline", reference=f"letter:{letter}"), 303)
 
 
 @_form_at("/dead-letters")

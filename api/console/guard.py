@@ -5,26 +5,28 @@ import secrets
 from collections.abc import Callable, Coroutine
 from importlib.resources import files
 from typing import Annotated, Any
-from urllib.parse import parse_qsl, urlencode
+from urllib.parse import urlencode
 
-from fastapi import APIRouter, Depends, Request, Response
+from fastapi import APIRouter, Depends, HTTPException, Request, Response
 from fastapi.exceptions import RequestValidationError
 from fastapi.responses import RedirectResponse
 from fastapi.routing import APIRoute
 from starlette.datastructures import MultiDict
 
 from api.auth import AppServices
-from api.bodies import read_body
-from api.console import sessions
+from api.console import attempts, sessions
+from api.console.forms import read_form
 from api.console.views import ROOT, render
 from paystream.errors import NotFoundError, OperatorError, PaystreamError, UnusableError
 from paystream.logs import log
+from paystream.moved import moved
 from paystream.services import Services
 
 SIGN_IN = f"{ROOT}/sign-in"
-MAX_FIELDS = 1000
 
 _COOKIE = "paystream_console"
+_KNOWN = "paystream_known"
+_KNOWN_SECONDS = 365 * 86_400
 _HEADERS = {
     "Content-Security-Policy": (
         "default-src 'none'; style-src 'self'; img-src data:; form-action 'self';"
@@ -52,15 +54,16 @@ class _OpenRoute(APIRoute):
                 response = await self.refusal(request) or await handle(request)
             except RequestValidationError:
                 response = render(request, "error", 400, message="The address is not valid.")
+            except HTTPException as error:
+                response = render(request, "error", error.status_code, message=error.detail)
             except PaystreamError as error:
                 response = render(request, "error", _status_of(error), message=str(error))
             if request.state.cookie != cookie or _COOKIE not in request.cookies:
-                scheme = request.headers.get("x-forwarded-proto", request.url.scheme)
                 response.set_cookie(
                     _COOKIE,
                     request.state.cookie,
                     path=ROOT,
-                    secure=scheme == "https",
+                    secure=_is_secure(request),
                     httponly=True,
                 )
             response.headers.update(_HEADERS)
@@ -71,13 +74,9 @@ class _OpenRoute(APIRoute):
     async def refusal(self, request: Request) -> Response | None:
         if request.method != "POST":
             return None
-        try:
-            text = (await read_body(request)).decode(errors="replace")
-            fields = parse_qsl(text, max_num_fields=MAX_FIELDS)
-        except ValueError:
-            raise UnusableError(f"the form has over {MAX_FIELDS} fields") from None
-        # PostgreSQL takes no NUL.
-        request.state.form = form = MultiDict([(k, v.replace("\0", "")) for k, v in fields])
+        # Only somebody who is signed in can have a file read.
+        form, request.state.upload = await read_form(request, request.state.visitor is not None)
+        request.state.form = form
         expected = sessions.form_token(request.state.cookie).encode()
         if hmac.compare_digest(expected, form.get("csrf", "").encode()):
             return None
@@ -112,13 +111,17 @@ router = APIRouter(prefix=ROOT, route_class=_OpenRoute, include_in_schema=False)
 
 
 def go_back(form: MultiDict) -> Response:
+    return RedirectResponse(way_back(form), 303)
+
+
+def way_back(form: MultiDict) -> str:
     back = form.get("back", "")
     is_ours = (
         back.startswith((f"{ROOT}/", f"{ROOT}?"))
         and back.isprintable()
         and ".." not in back.partition("?")[0]
     )
-    return RedirectResponse(back if is_ours else ROOT, 303)
+    return back if is_ours else ROOT
 
 
 @router.get("/console.css")
@@ -135,18 +138,37 @@ async def sign_in_page(request: Request, services: AppServices, back: str = ROOT
 @router.post("/sign-in")
 async def sign_in(request: Request, form: Form, services: AppServices) -> Response:
     name, secret = form.get("name", "").strip()[:200], form.get("secret", "").strip()
+    settings, token = services.settings, None
+    is_known = attempts.is_known(request.cookies.get(_KNOWN), sessions.secret_of(settings, name))
+    browser = request.cookies[_KNOWN] if is_known else None
+    counters = attempts.counters_of(name, attempts.source_of(request), browser)
     async with services.database.transaction() as session:
-        token = await sessions.sign_in(session, services.settings, name, secret)
+        if not (wait := await attempts.seconds_to_wait(session, counters)):
+            token = await sessions.sign_in(session, settings, name, secret)
+            if token is None:
+                await attempts.count_failure(session, counters)
     if token is None:
-        log.warning("console sign-in refused")
-        has_users = services.settings.paystream_console_users is not None
-        back = form.get("back", ROOT)
-        return render(request, "sign_in", 401, back=back, has_users=has_users, was_refused=True)
+        log.warning("console sign-in refused", was_limited=bool(wait))
+        has_users, back = settings.paystream_console_users is not None, form.get("back", ROOT)
+        status = 429 if wait else 401
+        refusal = render(request, "sign_in", status, back=back, has_users=has_users, wait=wait)
+        refusal.headers.update({"Retry-After": str(wait)} if wait else {})
+        return refusal
     request.state.cookie = token
-    return go_back(form)
+    response = go_back(form)
+    mark, is_secure = browser or attempts.new_mark(secret), _is_secure(request)
+    response.set_cookie(_KNOWN, mark, _KNOWN_SECONDS, path=SIGN_IN, secure=is_secure, httponly=True)
+    return response
+
+
+def _is_secure(request: Request) -> bool:
+    return request.headers.get("x-forwarded-proto", request.url.scheme) == "https"
 
 
 def _status_of(error: PaystreamError) -> int:
     if isinstance(error, NotFoundError):
         return 404
     return 400 if isinstance(error, OperatorError | UnusableError) else 503
+
+
+__getattr__ = moved(__name__, "api.console.forms", "MAX_FIELDS")

@@ -10,23 +10,34 @@ from api.auth import AppServices
 from api.bodies import Before, Name, Text
 from api.console.charts import SPANS, charts_of
 from api.console.guard import closed_router
+from api.console.mending import mending_page
+from api.console.selections import which_of
 from api.console.views import address, render
-from api.operating import After
-from paystream.errors import SetupError, UnavailableError
+from api.operating import After, as_download
+from paystream.effects.operator import count_effects
+from paystream.effects.rulings import MAX_RULINGS
+from paystream.errors import BadTimeError, SetupError, UnavailableError
 from paystream.operating import dead_letters as letters
 from paystream.operating import lists
+from paystream.operating.audit import audit_filter, audit_log
+from paystream.operating.calls import list_calls
+from paystream.operating.paging import Page
 from paystream.operating.receivers import list_receivers
 from paystream.operating.refusals import webhooks_not_taken
 from paystream.operating.replays import replay_by_id
+from paystream.operating.restore import last_restore
 from paystream.operating.search import MAX_MATCHES, search
 from paystream.operating.timeline import timeline
+from paystream.operating.unknowns import sheet_of
 from paystream.status import backlog, consumer_lag
 from paystream.totals import totals_by_time
+from paystream.typed_times import parse_span, parse_zone
 from schemas.topics import READERS
 
 router = closed_router()
 
 PAGE_SIZE = 25
+CALLS_A_PAGE = 50
 _KAFKA_SECONDS = 4
 
 
@@ -84,6 +95,37 @@ async def decisions(
     return render(request, "decisions", found=found, kind=kind)
 
 
+@router.get("/unknowns")
+async def unknowns(request: Request, services: AppServices, after: Before = None) -> Response:
+    which = which_of(request.query_params)
+    async with services.database.session() as session:
+        shown_at, restore = await session.value("SELECT now()"), await last_restore(session)
+        total = await count_effects(session, which)
+        rows = await list_calls(session, which, CALLS_A_PAGE + 1, after or 0)
+    following = str(rows[CALLS_A_PAGE - 1]["seq"]) if len(rows) > CALLS_A_PAGE else None
+    found = Page(rows[:CALLS_A_PAGE], following)
+    return render(
+        request,
+        "unknowns",
+        found=found,
+        total=total,
+        most=MAX_RULINGS,
+        which=which,
+        restore=restore,
+        shown_at=shown_at.isoformat(),
+    )
+
+
+@router.get("/unknowns.csv")
+async def unknowns_sheet(request: Request, services: AppServices) -> Response:
+    return as_download(await sheet_of(services, which_of(request.query_params)))
+
+
+@router.get("/mend")
+async def mend(request: Request, services: AppServices, letter: Name) -> Response:
+    return await mending_page(request, services, letter)
+
+
 @router.get("/dead-letters")
 async def dead_letters(
     request: Request,
@@ -111,5 +153,15 @@ async def replay(request: Request, services: AppServices, job: Text | None = Non
 
 @router.get("/audit")
 async def audit(request: Request, services: AppServices, after: Before = None) -> Response:
+    fields = ("person", "thing", "from", "until", "timezone")
+    typed = {name: request.query_params.get(name, "")[:600] or None for name in fields}
+    try:
+        span = parse_span(typed["from"], typed["until"], parse_zone(typed["timezone"]))
+    except BadTimeError as error:
+        return render(request, "audit", 400, typed=typed, found=None, problem=str(error))
     async with services.database.session() as session:
-        return render(request, "audit", found=await lists.audit_log(session, after, PAGE_SIZE))
+        where = await audit_filter(
+            session, services.settings, typed["person"], typed["thing"], span
+        )
+        found = await audit_log(session, after, PAGE_SIZE, where)
+    return render(request, "audit", typed=typed, found=found)

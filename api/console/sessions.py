@@ -7,7 +7,7 @@ from hashlib import sha256
 
 from paystream.db.database import Session
 from paystream.effects.book import Entry
-from paystream.effects.model import Decision
+from paystream.effects.model import Decision, SignedIn
 from paystream.effects.store import add_journal_entries
 from paystream.settings import Settings
 
@@ -17,6 +17,7 @@ LIFETIME_SECONDS = 12 * 3600
 @dataclass(frozen=True)
 class Visitor:
     name: str
+    """A `SignedIn` if the secret was theirs alone."""
     token: str
     notice: str | None = None
 
@@ -28,10 +29,10 @@ def form_token(cookie: str) -> str:
 
 async def sign_in(session: Session, settings: Settings, name: str, secret: str) -> str | None:
     """A new session's token, if the secret is right."""
-    expected = _secret_of(settings, name)
+    expected = secret_of(settings, name)
     if expected is None or not hmac.compare_digest(expected.encode(), secret.encode()):
         return None
-    who, token = Decision(name, "console"), secrets.token_urlsafe(32)
+    who, token = Decision(_as_proved(settings, name), "console"), secrets.token_urlsafe(32)
     await session.rows("DELETE FROM console_sessions WHERE expires_at < now()")
     await session.rows(
         """INSERT INTO console_sessions (token_hash, actor, proof, expires_at)
@@ -48,9 +49,9 @@ async def sign_in(session: Session, settings: Settings, name: str, secret: str) 
 async def visitor_with(session: Session, settings: Settings, token: str) -> Visitor | None:
     sql = "SELECT * FROM console_sessions WHERE token_hash = %(hash)s AND expires_at > now()"
     for row in await session.rows(sql, hash=_hash(token)):
-        secret = _secret_of(settings, row["actor"])
+        secret = secret_of(settings, row["actor"])
         if secret and hmac.compare_digest(_proof(token, secret), row["proof"]):
-            return Visitor(row["actor"], token, row["notice"])
+            return Visitor(_as_proved(settings, row["actor"]), token, row["notice"])
     return None
 
 
@@ -64,11 +65,25 @@ async def sign_out(session: Session, visitor: Visitor) -> None:
     await session.rows(sql, hash=_hash(visitor.token))
 
 
-def _secret_of(settings: Settings, name: str) -> str | None:
+def secret_of(settings: Settings, name: str) -> str | None:
     """With no list of users, the API token admits any name."""
-    if users := settings.paystream_console_users:
-        pairs = (it.partition(":") for it in users.get_secret_value().split(","))
-        return {user.strip(): secret.strip() for user, _, secret in pairs}.get(name)
+    return users.get(name) if (users := _users(settings)) else _api_token(settings)
+
+
+def _as_proved(settings: Settings, name: str) -> str:
+    """A secret that others have too says nothing of who gave it."""
+    users = _users(settings)
+    is_own = name in users and [*users.values(), _api_token(settings)].count(users[name]) == 1
+    return SignedIn(name) if is_own else name
+
+
+def _users(settings: Settings) -> dict[str, str]:
+    users = settings.paystream_console_users
+    pairs = (it.partition(":") for it in users.get_secret_value().split(",")) if users else ()
+    return {user.strip(): secret.strip() for user, _, secret in pairs}
+
+
+def _api_token(settings: Settings) -> str | None:
     token = settings.paystream_api_token
     return token.get_secret_value() if token else None
 

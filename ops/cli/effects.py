@@ -1,25 +1,36 @@
 """`paystream effects` and `paystream reviews`."""
 
+import sys
 from enum import StrEnum
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, get_args
 
 import typer
 
 from ops.cli.shared import Actor, AsJson, DataDir, Limit, Reason, T, at_the_desk, with_services
-from ops.terminal import notes, print_fields, print_json, print_table
+from ops.terminal import notes, output, print_fields, print_json, print_table
 from paystream.effects.model import State
 from paystream.errors import OperatorError
+from paystream.money import in_words
 
 if TYPE_CHECKING:
-    from paystream.effects.rows import EffectRow, ReviewRow
+    from paystream.effects.rows import ReviewRow
+    from paystream.operating.calls import ListedCall
     from paystream.operating.desk import Desk
     from paystream.operating.lists import DecisionRow
+    from paystream.operating.unknowns import Batch, BatchRow
     from paystream.services import Services
 
 effects = typer.Typer(no_args_is_help=True, help="Outside calls, and unknown outcomes.")
 reviews = typer.Typer(no_args_is_help=True, help="Conflicts, and overdue and held payments.")
 
 _STATES = get_args(State)
+
+Receiver = Annotated[str | None, typer.Option(help="Filter: who is called, such as bydesign.")]
+Kind = Annotated[str | None, typer.Option(help="Filter: the kind of call, such as save.")]
+Matching = Annotated[
+    str | None, typer.Option(help="Filter: the key, the entity or the reason holds this text.")
+]
 
 
 class Settlement(StrEnum):
@@ -40,26 +51,47 @@ def list_effects(
         list[str] | None,
         typer.Option(help=f"all, or any of: {', '.join(_STATES)}. Default: the open ones."),
     ] = None,
-    receiver: str | None = None,
+    receiver: Receiver = None,
+    kind: Kind = None,
+    matching: Matching = None,
+    needs_person: Annotated[
+        bool, typer.Option("--needs-person", help="Filter: unknown, and no longer looked up.")
+    ] = False,
     limit: Limit = 1000,
     data_dir: DataDir = None,
     as_json: AsJson = False,
+    as_csv: Annotated[
+        bool, typer.Option("--csv", help="Print CSV, to fill in for `effects decide`.")
+    ] = False,
 ) -> None:
-    """List effects, oldest first."""
-    from paystream.effects import operator
+    """List effects with their orders and amounts, oldest first."""
+    from paystream.effects.operator import OPEN_STATES, Which
+    from paystream.operating.call_sheets import write_sheet
+    from paystream.operating.calls import list_calls
+    from paystream.operating.restore import last_restore
 
-    states = [name.lower().replace("-", "_") for name in state or operator.OPEN_STATES]
+    states = [name.lower().replace("-", "_") for name in state or OPEN_STATES]
     if not set(states) <= {"all", *_STATES}:
         raise OperatorError(f"--state takes all, or any of: {', '.join(_STATES)}")
+    if as_json and as_csv:
+        raise OperatorError("give --json or --csv, and not both")
+    wanted = _STATES if "all" in states else states
+    which = Which(wanted, _lower(receiver), _lower(kind), matching, needs_person or None)
 
-    async def load(services: "Services") -> "list[EffectRow]":
-        async with services.database.session() as session:
-            wanted = _STATES if "all" in states else states
-            return await operator.list_effects(session, wanted, receiver, limit + 1)
+    async def load(services: "Services") -> "tuple[str | None, list[ListedCall]]":
+        async with services.database.report() as session:
+            return await last_restore(session), await list_calls(session, which, limit + 1)
 
-    rows = within(limit, with_services(data_dir, load))
-    columns = ("key", "entity", "state", "needs_person", "sends", "attempts", "reason")
-    print_json(rows) if as_json else print_table(rows, columns, "No such effects.")
+    restore, rows = with_services(data_dir, load)
+    rows = within(limit, rows)
+    if as_csv:
+        sys.stdout.buffer.write(write_sheet(rows, restore))
+        sys.stdout.buffer.flush()
+    elif as_json:
+        print_json(rows)
+    else:
+        columns = "key entity order amount state needs_person sends attempts reason"
+        print_table(map(_with_amount, rows), columns.split(), "No such effects.")
 
 
 @effects.command()
@@ -86,6 +118,86 @@ def resolve(
     )
     result = {"key": key, "state": effect.state}
     print_json(result) if as_json else print_fields(result)
+
+
+@effects.command("decide")
+def resolve_many(
+    file: Annotated[
+        Path,
+        typer.Argument(
+            exists=True, dir_okay=False, help="From `effects list --csv`, with decisions filled in."
+        ),
+    ],
+    reason: Reason,
+    is_meant: Annotated[
+        bool, typer.Option("--yes", help="Apply it. Without this, it is a preview.")
+    ] = False,
+    by: Actor = None,
+    data_dir: DataDir = None,
+    as_json: AsJson = False,
+) -> None:
+    """Settle many unknown outcomes from a CSV file: all of its decisions, or none."""
+    from paystream.operating.call_sheets import MAX_BYTES, read_sheet
+
+    with file.open("rb") as opened:
+        rulings = read_sheet(opened.read(MAX_BYTES + 1))
+    batch = at_the_desk(
+        data_dir, by, reason, lambda desk: desk.resolve_many(rulings, dry_run=not is_meant)
+    )
+    _print_batch(batch, as_json)
+    if not is_meant:
+        notes.print("This is a preview, and nothing was changed. Add --yes to apply it.")
+
+
+@effects.command()
+def look_up(
+    keys: Annotated[list[str] | None, typer.Argument(help="Calls' keys. Or use a filter.")] = None,
+    receiver: Receiver = None,
+    kind: Kind = None,
+    matching: Matching = None,
+    everything: Annotated[
+        bool, typer.Option("--all", help="Filter: every unknown outcome that needs a person.")
+    ] = False,
+    dry_run: Annotated[bool, typer.Option("--dry-run", help="Only say what it would do.")] = False,
+    reason: Reason = "no reason given",
+    by: Actor = None,
+    data_dir: DataDir = None,
+    as_json: AsJson = False,
+) -> None:
+    """Ask the receivers about unknown outcomes once more. It never sends a call again."""
+    from paystream.effects.operator import Which
+    from paystream.effects.rulings import MAX_RULINGS
+
+    if bool(keys) == any((receiver, kind, matching, everything)):
+        raise OperatorError("give either keys or a filter (--receiver, --kind, --matching, --all)")
+    selection = keys or Which(["unknown"], _lower(receiver), _lower(kind), matching, True)
+    batch = at_the_desk(
+        data_dir, by, reason, lambda desk: desk.look_up_again(selection, dry_run=dry_run)
+    )
+    _print_batch(batch, as_json)
+    if not keys and len(batch["rows"]) == MAX_RULINGS:
+        notes.print(f"Only the oldest {MAX_RULINGS} were taken. Narrow the filter for the rest.")
+    if dry_run:
+        notes.print("This is a preview, and nothing was changed.")
+
+
+def _print_batch(batch: "Batch", as_json: bool) -> None:
+    if as_json:
+        print_json(batch)
+        return
+    if batch["rows"]:
+        rows = [{**_with_amount(row), "unchanged": row["left"]} for row in batch["rows"]]
+        print_table(rows, ("key", "order", "line", "amount", "step", "result", "unchanged"))
+    output.print(batch["summary"])
+    print_fields({"audit entry": batch["audit"]})
+
+
+def _with_amount(row: "ListedCall | BatchRow") -> dict[str, object]:
+    return {**row, "amount": in_words(row["amount_minor"], row["currency"])}
+
+
+def _lower(name: str | None) -> str | None:
+    return name and name.lower()
 
 
 @effects.command()

@@ -16,7 +16,7 @@ from paystream.effects.model import (
     Review,
     name_of,
 )
-from paystream.effects.transitions import RetryPolicy, advance
+from paystream.effects.transitions import RetryPolicy, advance, as_it_counts
 from paystream.ids import stable_id
 from schemas.events import DeadLetter
 from schemas.topics import DEAD_LETTERS, Publication
@@ -37,6 +37,8 @@ class Entry(NamedTuple):
     detail: str | None = None
     actor: str | None = None
     kind: EntryKind = "note"
+    part_of: str | None = None
+    """The entity of the audit entry that lists this one, and stands for it in the audit log."""
 
 
 class Book:
@@ -180,6 +182,7 @@ class Book:
             self.journal.append(Entry(review.entity, review.id, "review withdrawn"))
 
     def record(self, report: Report, policy: RetryPolicy) -> None:
+        report = as_it_counts(report)
         claimed, outcome = report.claimed, report.outcome
         effect = self._effects[claimed.entity][claimed.key]
         step = "call" if claimed.state == "in_flight" else "lookup"

@@ -37,6 +37,8 @@ class Effect(Struct, frozen=True, kw_only=True, gc=False):
     trace: str | None = None
     is_asked: bool = False
     """Of an unknown: a lookup is out now. For some receivers that is a resend."""
+    only_looks: bool = False
+    """Of an unknown: a person asked for this lookup, so no send follows from its answer."""
 
     @property
     def may_have_happened(self) -> bool:
@@ -141,6 +143,16 @@ class Report:
     outcome: Outcome
     is_repeatable: bool = False
     """Its handler says that it does no harm if it happens twice."""
+
+
+class SignedIn(str):
+    """A name whose owner gave a secret of their own. Any other name was merely typed.
+
+    It is a type and not a spelling, so nothing that is typed can pass for it, and it reaches the
+    journal through any flow that copies `Decision.actor` into an entry.
+    """
+
+    __slots__ = ()
 
 
 @dataclass(frozen=True, slots=True)

@@ -1,17 +1,19 @@
 """What an operator can see and decide about effects and reviews."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 
 from msgspec.structs import replace
 
 from paystream.db.database import Session
-from paystream.effects.book import Entry, EntryKind
+from paystream.effects.book import Book, Entry, EntryKind
 from paystream.effects.interfaces import Planner
 from paystream.effects.model import Decision, Effect
 from paystream.effects.rows import EffectRow, JournalRow, OpenEffectCount, ReviewRow
 from paystream.effects.store import CURRENT_REASON, CURRENT_STATE, KIND
 from paystream.effects.transitions import afresh, done
 from paystream.errors import NotFoundError, OperatorError
+from paystream.privacy import is_mask
 
 Planners = Mapping[str, Planner]
 
@@ -20,6 +22,19 @@ _BY_OPERATOR = "an operator cancelled it"
 OPEN_STATES = ("waiting", "in_flight", "unknown", "dead")
 # Matches the two partial indexes, so that listing open effects never reads the finished ones.
 _IS_OPEN = "(e.due_at IS NOT NULL OR e.state IN ('unknown', 'dead'))"
+_NEEDS_PERSON = "(e.state = 'unknown' AND e.due_at IS NULL)"
+
+
+@dataclass(frozen=True)
+class Which:
+    """Which effects. A field that is None does not narrow them."""
+
+    states: Sequence[str] = ("unknown",)
+    receiver: str | None = None
+    kind: str | None = None
+    matching: str | None = None
+    """Text in the key, the entity or the reason, in any letter case."""
+    needs_person: bool | None = None
 
 
 async def list_effects(
@@ -30,21 +45,45 @@ async def list_effects(
     after: int = 0,
 ) -> list[EffectRow]:
     """Oldest first."""
-    only_open = _IS_OPEN if set(states) <= set(OPEN_STATES) else "true"
+    return await find_effects(session, Which(states, receiver), limit, after)
+
+
+async def find_effects(
+    session: Session, which: Which, limit: int, after: int = 0
+) -> list[EffectRow]:
+    """Oldest first."""
+    where, parameters = _condition(which)
     return await session.structs(
         EffectRow,
-        f"""SELECT e.seq, e.key, e.entity, e.receiver, e.kind, {CURRENT_STATE} AS state,
-                   e.state = 'unknown' AND e.due_at IS NULL AS needs_person,
+        f"""SELECT e.seq, e.key, e.flow, e.entity, e.receiver, e.kind, {CURRENT_STATE} AS state,
+                   {_NEEDS_PERSON} AS needs_person,
                    e.sends, e.attempts, {CURRENT_REASON} AS reason, e.result, e.due_at, e.updated_at
-            FROM effects e
-            WHERE {only_open} AND {CURRENT_STATE} = ANY(%(states)s)
-              AND e.receiver = coalesce(%(receiver)s, e.receiver) AND e.seq > %(after)s
+            FROM effects e WHERE {where} AND e.seq > %(after)s
             ORDER BY e.seq LIMIT %(limit)s""",
-        states=list(states),
-        receiver=receiver,
         after=after,
         limit=limit,
+        **parameters,
     )
+
+
+async def count_effects(session: Session, which: Which) -> int:
+    where, parameters = _condition(which)
+    return int(await session.value(f"SELECT count(*) FROM effects e WHERE {where}", **parameters))
+
+
+def _condition(which: Which) -> tuple[str, dict[str, object]]:
+    only_open = _IS_OPEN if set(which.states) <= set(OPEN_STATES) else "true"
+    where = f"""{only_open} AND {CURRENT_STATE} = ANY(%(states)s)
+        AND e.receiver = coalesce(%(receiver)s, e.receiver) AND e.kind = coalesce(%(call)s, e.kind)
+        AND coalesce({_NEEDS_PERSON} = %(needs_person)s::boolean, true)
+        AND strpos(lower(concat_ws(' ', e.key, e.entity, e.reason)), lower(%(matching)s)) > 0"""
+    return where, {
+        "states": list(which.states),
+        "receiver": which.receiver,
+        "call": which.kind,
+        "needs_person": which.needs_person,
+        "matching": which.matching or "",
+    }
 
 
 async def count_open_effects(session: Session) -> list[OpenEffectCount]:
@@ -71,8 +110,7 @@ async def resolve(
 
     `result` is the receiver's id for what it made, for a flow whose next call needs it.
     """
-    if result is not None and not (happened and result.isprintable() and 0 < len(result) <= 200):
-        raise OperatorError("a result goes with done, and has 1 to 200 printable characters")
+    check_result(happened, result)
     flow, entity = await _owner(session, "effects", "key", key)
     async with planners[flow].open(session, [entity]) as book:
         effect = book.effects_of(entity)[key]
@@ -80,11 +118,31 @@ async def resolve(
             raise OperatorError(f"{key} is {effect.state}; only an unknown outcome can be resolved")
         if not happened:
             check_nothing_is_out(effect)
-        book.put(done(effect, result) if happened else afresh(effect))
-        event = "resolved as done" if happened else "resolved as not done"
-        kind: EntryKind = "note" if happened else "not done"
-        book.journal.append(Entry(entity, key, event, decision.reason, decision.actor, kind))
+        settle_in(book, effect, happened, result, decision)
     return book.effects_of(entity)[key]
+
+
+def check_result(happened: bool, result: str | None) -> None:
+    if result is not None and not (happened and result.isprintable() and 0 < len(result) <= 200):
+        raise OperatorError("a result goes with done, and has 1 to 200 printable characters")
+    if result and is_mask(result):
+        raise OperatorError("result: it holds a mask, and not the receiver's id")
+
+
+def settle_in(
+    book: Book,
+    effect: Effect,
+    happened: bool,
+    result: str | None,
+    decision: Decision,
+    part_of: str | None = None,
+) -> None:
+    book.put(done(effect, result) if happened else afresh(effect))
+    event = "resolved as done" if happened else "resolved as not done"
+    kind: EntryKind = "note" if happened else "not done"
+    book.journal.append(
+        Entry(effect.entity, effect.key, event, decision.reason, decision.actor, kind, part_of)
+    )
 
 
 async def cancel(session: Session, planners: Planners, key: str, decision: Decision) -> None:

@@ -10,6 +10,7 @@ from paystream.effects.model import State
 class EffectRow(TypedDict):
     seq: int
     key: str
+    flow: str
     entity: str
     receiver: str
     kind: str

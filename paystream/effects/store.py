@@ -14,7 +14,7 @@ from paystream import tracing
 from paystream.db.database import Session, as_json
 from paystream.dead_letters.store import add_dead_letters
 from paystream.effects.book import Book, Entry
-from paystream.effects.model import Done, Effect, Report, Review, name_of
+from paystream.effects.model import Done, Effect, Report, Review, SignedIn, name_of
 from paystream.effects.replies import excerpt
 from paystream.outbox import OUTBOX_INSERT, outbox_rows
 
@@ -27,7 +27,8 @@ _COLUMNS = f"""
     e.key, e.flow, e.entity, e.receiver, e.kind, e.request, {CURRENT_STATE} AS state,
     extract(epoch FROM e.due_at - now())::float8 AS due_in,
     e.sends, e.attempts, e.lookups, {CURRENT_REASON} AS reason, e.result, e.origin, e.trace,
-    e.is_asked AND e.state = 'unknown' AND coalesce(e.due_at > now(), false) AS is_asked
+    e.is_asked AND e.state = 'unknown' AND coalesce(e.due_at > now(), false) AS is_asked,
+    e.only_looks AND e.state = 'unknown' AS only_looks
 """
 # Of journal row `j`. Release 0.1.0 stored no kind, and its wording can no longer change.
 KIND = """coalesce(j.kind, CASE
@@ -40,7 +41,7 @@ KIND = """coalesce(j.kind, CASE
 _RECORD = """
     key text, flow text, entity text, receiver text, kind text, request text, state text,
     due_in float8, attempts int, lookups int, reason text, result text, origin text, trace text,
-    is_asked boolean
+    is_asked boolean, only_looks boolean
 """
 _DUE_AT = "now() + make_interval(secs => r.due_in)"
 _HASH = "sha256(convert_to(r.request, 'UTF8'))"
@@ -69,7 +70,7 @@ _UPDATE_EFFECTS = f"""
         request = r.request, request_hash = {_HASH}, state = r.state, due_at = {_DUE_AT},
         attempts = r.attempts, lookups = r.lookups, reason = r.reason, result = r.result,
         origin = r.origin, trace = r.trace, is_asked = r.is_asked AND r.state = 'unknown',
-        updated_at = now()
+        only_looks = r.only_looks AND r.state = 'unknown', updated_at = now()
     FROM json_to_recordset(%(changed)s) AS r({_RECORD})
     WHERE e.key = r.key
 """
@@ -81,8 +82,9 @@ _UPSERT_REVIEWS = """
     SET reason = excluded.reason, choices = excluded.choices, choice = excluded.choice
 """
 _INSERT_JOURNAL = """
-    INSERT INTO journal (entity, subject, event, detail, actor, kind)
-    SELECT r->>0, r->>1, r->>2, r->>3, r->>4, r->>5 FROM jsonb_array_elements(%(journal)s) AS r
+    INSERT INTO journal (entity, subject, event, detail, actor, kind, part_of, is_signed_in)
+    SELECT r->>0, r->>1, r->>2, r->>3, r->>4, r->>5, r->>6, (r->>7)::boolean
+    FROM jsonb_array_elements(%(journal)s) AS r
 """
 
 _PAUSE_OF = "SELECT FROM receivers r WHERE r.paused_at IS NOT NULL AND r.name ="
@@ -176,7 +178,7 @@ async def save_book(session: Session, book: Book) -> None:
     parts = {
         "changed": (_UPDATE_EFFECTS, _traced(book, book.changed_effects.values())),
         "reviews": (_UPSERT_REVIEWS, list(book.changed_reviews.values())),
-        "journal": (_INSERT_JOURNAL, book.journal),
+        "journal": (_INSERT_JOURNAL, _journal_rows(book.journal)),
         "outbox": (OUTBOX_INSERT, outbox_rows(book.publications)),
         "new": (_INSERT_EFFECTS, _traced(book, book.new_effects.values())),
     }
@@ -259,7 +261,16 @@ async def receivers_backed_up(session: Session, receivers: Collection[str], size
 
 
 async def add_journal_entries(session: Session, entries: Sequence[Entry]) -> None:
-    await session.rows(_INSERT_JOURNAL, journal=as_json(entries))
+    await session.rows(_INSERT_JOURNAL, journal=as_json(_journal_rows(entries)))
+
+
+def _journal_rows(entries: Iterable[Entry]) -> list[tuple[object, ...]]:
+    return [
+        (*entry._replace(actor=str(entry.actor)), isinstance(entry.actor, SignedIn))
+        if entry.actor
+        else entry
+        for entry in entries
+    ]
 
 
 def _traced(book: Book, effects: Iterable[Effect]) -> list[Effect]:

@@ -7,6 +7,7 @@
 The step into flight, and from an expired lease to unknown, is the claim in `store.py`.
 """
 
+import dataclasses
 from dataclasses import dataclass
 
 from msgspec.structs import replace
@@ -29,6 +30,7 @@ MAX_LOOKUPS = 5
 MAX_UNANSWERED_LOOKUPS = 9
 _MAX_OUTAGE_BACKOFF_SECONDS = 30.0
 _FIRST_LOOKUP_SECONDS = 5.0
+_DID_NOT_HAPPEN = "the receiver says that it did not happen: `not done` sends it again"
 
 
 @dataclass(frozen=True)
@@ -66,6 +68,21 @@ def advance(effect: Effect, report: Report, policy: RetryPolicy) -> Effect | Non
     wait = max(min(policy.base_seconds, _FIRST_LOOKUP_SECONDS), outcome.wait)
     first_lookup = None if outcome.needs_person else wait
     return replace(effect, state="unknown", due_in=first_lookup, lookups=0, reason=outcome.reason)
+
+
+def as_it_counts(report: Report) -> Report:
+    """A lookup that a person asked for finds the call done, or else hands it back to them."""
+    claimed, outcome = report.claimed, report.outcome
+    if not (claimed.only_looks and claimed.state == "unknown") or isinstance(outcome, Done):
+        return report
+    if isinstance(outcome, Unknown):
+        return dataclasses.replace(report, outcome=dataclasses.replace(outcome, needs_person=True))
+    reason = outcome.reason if isinstance(outcome, Unavailable) else _DID_NOT_HAPPEN
+    return dataclasses.replace(report, outcome=Unknown(reason, needs_person=True))
+
+
+def looked_up_again(effect: Effect) -> Effect:
+    return replace(effect, due_in=0.0, only_looks=True)
 
 
 def done(effect: Effect, result: str | None) -> Effect:

@@ -1,7 +1,7 @@
 """Listing, redriving and discarding dead letters."""
 
 import asyncio
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import asynccontextmanager
 from dataclasses import dataclass
 from datetime import datetime
@@ -22,18 +22,22 @@ from paystream.effects.store import add_journal_entries, review_while
 from paystream.errors import NotFoundError, OperatorError, UnusableError
 from paystream.flows import DISPOSITIONS
 from paystream.kafka.reader import Committed, read_log
+from paystream.operating.corrections import Correction, correct
 from paystream.operating.paging import Page, page_of, read_cursor
-from paystream.privacy import masked_body, readable
+from paystream.privacy import MASK, masked_text, readable
 from paystream.services import Services
-from paystream.webhooks.body import MAX_BODY_BYTES
-from paystream.webhooks.source import Delivery
+from paystream.webhooks.body import MAX_BODY_BYTES, read_text
+from paystream.webhooks.source import Delivery, Source
 from schemas.codec import BUILT_IN, UndecodableError
 from schemas.events import DeadLetter
-from schemas.topics import JOIN_SOURCES, READERS, TOPICS, WAY_INTO_TABLE, Publication
+from schemas.topics import JOIN_SOURCES, READERS, TOPICS, UNHANDLED, WAY_INTO_TABLE, Publication
 
 # A reason, less the ids and indexes in it. A status code has too few digits to be taken for one.
 _CAUSE = r"""btrim(left(regexp_replace(
     reason, '[\w-]*\d{5}[\w-]*|(?<=\[)\d+(?=\])|\m[a-z]+_[0-9a-f]{20}\M', '…', 'g'), 400))"""
+
+NoteEdit = Callable[[Session, DeadLetter, Correction], Awaitable[None]]
+"""Called in the transaction that closes the letter, once its corrected body has proved usable."""
 
 
 class ListedLetter(TypedDict):
@@ -155,14 +159,28 @@ async def load_letter(
 def describe_letter(letter: DeadLetter, *, reveal: bool = False) -> LetterRow:
     shown = msgspec.convert(readable(letter, reveal=reveal), LetterRow)
     if not reveal and (letter.route or letter.effect_key):
-        shown["payload"] = masked_body(letter.payload)
+        shown["payload"] = masked_text(text_of(letter))
     return shown
 
 
+def text_of(letter: DeadLetter) -> str:
+    try:
+        return read_text(letter.payload, letter.charset)
+    except UnusableError:
+        return letter.payload.decode(errors="backslashreplace")
+
+
 async def redrive(
-    services: Services, letter_id: str, decision: Decision, corrected: bytes | None = None
+    services: Services,
+    letter_id: str,
+    decision: Decision,
+    corrected: bytes | None = None,
+    note_edit: NoteEdit | None = None,
 ) -> None:
-    """Try again. Every path is idempotent, so a crash half-way is mended by running it again."""
+    """Try again. Every path is idempotent, so a crash half-way is mended by running it again.
+
+    Where `corrected` has a mask as `describe_letter` showed it, the letter's own value is used.
+    """
     async with _closing(services, letter_id, "redriven", decision) as (session, letter):
         if corrected is not None and letter.route is None:
             raise OperatorError("only a webhook's body can be replaced")
@@ -170,12 +188,15 @@ async def redrive(
             await revive(session, services.planners, letter.effect_key, decision)
             return
         try:
+            correction = None if corrected is None else _corrected(letter, corrected)
             if letter.route:
-                publication = _parse_again(services, letter, letter.route, corrected)
+                publication = _parse_again(services, letter, correction)
             else:
                 publication = _decode_again(services, letter)
         except (UnusableError, UndecodableError) as error:
             raise OperatorError(f"{letter_id} is still unusable: {error}") from None
+        if correction and note_edit:
+            await note_edit(session, letter, correction)
         await services.publisher.publish([publication])
 
 
@@ -202,18 +223,34 @@ async def _closing(
         await add_journal_entries(session, [entry])
 
 
-def _parse_again(
-    services: Services, letter: DeadLetter, route: str, corrected: bytes | None
-) -> Publication:
-    found = Routes(services.settings).find(route)
-    if found is None:
-        raise UnusableError("no provider serves its route")
-    if corrected is not None and len(corrected) > MAX_BODY_BYTES:
+def source_of(services: Services, letter: DeadLetter) -> tuple[Source, str]:
+    """With the path at which it came."""
+    if found := Routes(services.settings).find(letter.route or ""):
+        return found
+    raise UnusableError("no provider serves its route")
+
+
+def _corrected(letter: DeadLetter, edited: bytes) -> Correction:
+    if len(edited) > MAX_BODY_BYTES:
         raise UnusableError("the corrected body is over 1 MiB")
-    source, path = found
+    return correct(text_of(letter), read_text(edited, letter.charset))
+
+
+def _parse_again(
+    services: Services, letter: DeadLetter, correction: Correction | None
+) -> Publication:
+    source, path = source_of(services, letter)
+    body = correction.body if correction else letter.payload
     # The first time of receipt stands, so an old KYC cannot overtake a newer one.
-    body = letter.payload if corrected is None else corrected
-    return source.parse(Delivery(path, body, letter.received_at, letter.charset))
+    publication = source.parse(Delivery(path, body, letter.received_at, letter.charset))
+    fields = readable(publication.event, reveal=True)
+    if correction and publication.topic is UNHANDLED:  # the letter would close, and nothing follow
+        raise UnusableError(f"nothing would act on the corrected body: {fields['reason']}")
+    # The ingress blanks what looks like a credential before it keeps a body.
+    for name, value in fields.items():
+        if name != "raw_body" and MASK in str(value).lower():
+            raise UnusableError(f"{name}: it holds a mask, and not the real value")
+    return publication
 
 
 def _decode_again(services: Services, letter: DeadLetter) -> Publication:

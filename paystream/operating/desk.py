@@ -2,6 +2,7 @@
 
 from collections.abc import Awaitable, Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from hashlib import sha256
 from typing import Literal, TypedDict
 
@@ -9,14 +10,16 @@ from paystream.carts.replay import CONSUMERS as CART_CONSUMERS
 from paystream.db.database import Session
 from paystream.effects import operator as effects
 from paystream.effects.book import Entry
-from paystream.effects.model import Decision, Effect
+from paystream.effects.model import Decision, Effect, SignedIn
+from paystream.effects.rulings import Ruling
 from paystream.effects.store import add_journal_entries
 from paystream.errors import NotFoundError, OperatorError
 from paystream.flows import holds
 from paystream.kafka.positions import parse_start
 from paystream.operating import dead_letters as letters
-from paystream.operating import receivers, restore
+from paystream.operating import receivers, restore, unknowns
 from paystream.operating.dispositions import check_no_call_is_left
+from paystream.operating.edits import note_edit
 from paystream.operating.replays import ReplayRequest, ask_for_replay
 from paystream.services import Services
 from schemas.events import MAX_ID_LENGTH, DeadLetter
@@ -60,6 +63,20 @@ class Desk:
 
         return await self.services.database.atomically(work)
 
+    async def resolve_many(
+        self, rulings: Sequence[Ruling], *, dry_run: bool = False
+    ) -> unknowns.Batch:
+        """All of them, or none: BadRowsError names each that cannot be applied."""
+        return await unknowns.resolve_many(self.services, rulings, self.decision, dry_run=dry_run)
+
+    async def look_up_again(
+        self, selection: Sequence[str] | effects.Which, *, dry_run: bool = False
+    ) -> unknowns.Batch:
+        """It never sends. A call that cannot be asked about stays as it is, with the reason."""
+        return await unknowns.look_up_again(
+            self.services, selection, self.decision, dry_run=dry_run
+        )
+
     async def cancel(self, key: str) -> None:
         await self.services.database.atomically(
             lambda session: effects.cancel(session, self.services.planners, key, self.decision)
@@ -90,19 +107,24 @@ class Desk:
     async def redrive(
         self, selection: Selection, corrected: bytes | None = None, limit: int | None = None
     ) -> list[LetterResult]:
-        decision = self.decision
-        if corrected is not None:
-            if isinstance(selection, letters.Filter) or len(selection) != 1:
-                raise OperatorError("a corrected body goes with exactly one letter's id")
-            # The operator has replaced the provider's word, and the audit log must show it.
-            which = f"with a corrected body, SHA-256 {sha256(corrected).hexdigest()[:16]}"
-            decision = Decision(decision.actor, f"{decision.reason[:900]} ({which})")
-        return await self._each(
-            selection,
-            limit,
-            lambda letter_id: letters.redrive(self.services, letter_id, decision, corrected),
-            "redriven",
-        )
+        if corrected is not None and (isinstance(selection, letters.Filter) or len(selection) != 1):
+            raise OperatorError("a corrected body goes with exactly one letter's id")
+
+        async def again(letter_id: str) -> None:
+            if corrected is None:
+                await letters.redrive(self.services, letter_id, self.decision)
+            else:
+                await self.mend(letter_id, corrected)
+
+        return await self._each(selection, limit, again, "redriven")
+
+    async def mend(self, letter_id: str, corrected: bytes) -> None:
+        """Redrive a webhook with another body. A mask left in its place gets its value back."""
+        # The operator has replaced the provider's word, and the audit log must show it.
+        which = f"with a corrected body, SHA-256 {sha256(corrected).hexdigest()[:16]}"
+        decision = Decision(self.decision.actor, f"{self.decision.reason[:900]} ({which})")
+        note = partial(note_edit, self.services, self.decision)
+        await letters.redrive(self.services, letter_id, decision, corrected, note)
 
     async def discard(self, selection: Selection, limit: int | None = None) -> list[LetterResult]:
         return await self._each(
@@ -155,7 +177,8 @@ class Desk:
             start=start,
             cart=cart,
             dry_run=dry_run,
-            actor=self.decision.actor,
+            actor=str(self.decision.actor),
+            is_signed_in=isinstance(self.decision.actor, SignedIn),
             reason=self.decision.reason,
         )
 

@@ -9,6 +9,8 @@ from paystream.db.database import Session
 from paystream.declaration import Flow
 from paystream.errors import UnusableError
 from paystream.flows import holds
+from paystream.moved import moved
+from paystream.operating.calls import calls_by_key
 from paystream.operating.paging import Page, page_of, read_cursor
 
 # Each gives id, since, entity, reason, choices and sends, from a partial index of open work.
@@ -29,7 +31,7 @@ _WAITING = {
 KINDS = tuple(_WAITING)
 _WITH_ITS_PAYMENT = """
     SELECT r.*, coalesce(p.entity, t.entity, r.entity) AS about, p.amount_minor,
-           p.currency, p.waits_for, p.advice
+           p.currency, NULL AS "order", NULL AS line, p.waits_for, p.advice
     FROM (SELECT * FROM ({rows}) r ORDER BY since, id LIMIT %(limit)s) r
     LEFT JOIN LATERAL (SELECT * FROM open_payments WHERE listed_as = r.id LIMIT 1) p ON true
     LEFT JOIN LATERAL (SELECT entity FROM unused_ties WHERE webhook_id = r.id LIMIT 1) t ON true
@@ -42,7 +44,8 @@ Kind = Literal["unknown", "review", "held", "letter", "stalled"]
 class DecisionRow(TypedDict):
     """`sends` is set on an unknown. Give it back when you resolve that.
 
-    `about` is the payment's own entity where that is known, and the amount is that payment's.
+    `about` is the payment's own entity where that is known. The amount is that of the call itself,
+    for one that names any, and else that payment's. `order` and `line` are set on calls.
     """
 
     kind: Kind
@@ -55,6 +58,8 @@ class DecisionRow(TypedDict):
     about: str
     amount_minor: int | None
     currency: str | None
+    order: str | None
+    line: str | None
     waits_for: str | None
     advice: str | None
 
@@ -73,16 +78,6 @@ class WaitingRow(TypedDict):
     waits_for: str
     since: datetime
     deadline: datetime
-
-
-class AuditRow(TypedDict):
-    seq: int
-    at: datetime
-    actor: str
-    action: str
-    subject: str
-    entity: str
-    reason: str | None
 
 
 def held_payments(flows: Iterable[Flow]) -> str:
@@ -113,6 +108,13 @@ async def needing_a_person(
         entities=list(entities or ()),
         limit=limit + 1,
     )
+    of_calls = [row for row in rows if row["kind"] in ("unknown", "stalled")]
+    calls = await calls_by_key(session, [row["id"] for row in of_calls])
+    for row in of_calls:
+        call = calls[row["id"]]
+        row["order"], row["line"] = call.order, call.line
+        if call.amount_minor is not None:
+            row["amount_minor"], row["currency"] = call.amount_minor, call.currency
     return page_of(rows, limit, "since", "id")
 
 
@@ -148,16 +150,4 @@ def _rows(flows: Iterable[Flow], narrowed: str = "", kinds: Collection[str] = KI
     )
 
 
-async def audit_log(
-    session: Session, before: int | None = None, limit: int = 100
-) -> Page[AuditRow]:
-    """What people did, newest first."""
-    rows = await session.structs(
-        AuditRow,
-        """SELECT seq, at, actor, event AS action, subject, entity, detail AS reason FROM journal
-           WHERE actor IS NOT NULL AND seq < coalesce(%(before)s, 1e18::bigint)
-           ORDER BY seq DESC LIMIT %(limit)s""",
-        before=before,
-        limit=limit + 1,
-    )
-    return Page(rows[:limit], str(rows[limit - 1]["seq"]) if len(rows) > limit else None)
+__getattr__ = moved(__name__, "paystream.operating.audit", "AuditRow", "audit_log")

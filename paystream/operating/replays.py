@@ -6,7 +6,7 @@ import msgspec
 
 from paystream.db.database import Session, as_json
 from paystream.effects.book import Entry
-from paystream.effects.model import Effect
+from paystream.effects.model import Decision, Effect, SignedIn
 from paystream.effects.store import PlainPlanner, load_book
 from paystream.errors import NotFoundError
 from paystream.flows import REPLAY
@@ -36,6 +36,7 @@ class ReplayRow(TypedDict):
     cart: str | None
     dry_run: bool
     actor: str
+    is_signed_in: NotRequired[bool]
     reason: str
     report: NotRequired[ReplayReport]
     error: NotRequired[str | None]
@@ -47,12 +48,17 @@ class ReplayRequest(msgspec.Struct, frozen=True, kw_only=True):
     cart: str | None = None
     dry_run: bool
     actor: str
+    is_signed_in: bool = False
     reason: str
+
+    @property
+    def decision(self) -> Decision:
+        return Decision(SignedIn(self.actor) if self.is_signed_in else self.actor, self.reason)
 
     def audit_entry(self, entity: str) -> Entry:
         what = ("preview" if self.dry_run else "replay") + f" of cart {self.cart}" * bool(self.cart)
         event = f"asked for a {what} from {self.start.strip()}"
-        return Entry(entity, self.consumer, event, self.reason, self.actor)
+        return Entry(entity, self.consumer, event, self.reason, self.decision.actor)
 
 
 async def ask_for_replay(session: Session, request: ReplayRequest, preview_id: str | None) -> str:

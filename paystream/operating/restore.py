@@ -5,13 +5,21 @@ from paystream.effects.book import Entry, letter_id
 from paystream.effects.model import Decision
 from paystream.effects.store import KIND, add_journal_entries
 from paystream.errors import OperatorError
+from paystream.ids import stable_id
 from paystream.operating.receivers import EVERY_RECEIVER, REPLAYS, names_of
+from paystream.times import to_micros
 
 _ENTITY = "restore"
 _LAST_DOUBT = f"(SELECT max(at) FROM journal j WHERE entity = '{_ENTITY}' AND {KIND} = 'doubt')"
 _NOT_VOUCHED_FOR = f"""NOT EXISTS (
     SELECT FROM journal j WHERE j.entity = e.entity AND j.subject = e.key
       AND {KIND} = 'not done' AND j.at >= {_LAST_DOUBT})"""
+
+
+async def last_restore(session: Session) -> str | None:
+    """A name for the newest doubt. A backup's `sends` can repeat a count that was seen before."""
+    doubted_at = await session.value(f"SELECT {_LAST_DOUBT}")
+    return f"restore-{stable_id(to_micros(doubted_at))[:8]}" if doubted_at else None
 
 
 async def doubt_open_effects(session: Session, decision: Decision) -> int:

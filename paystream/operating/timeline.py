@@ -7,6 +7,7 @@ from typing import Any, Literal, TypedDict, cast
 from paystream import views
 from paystream.db.database import Session
 from paystream.effects.book import EntryKind, letter_id
+from paystream.effects.model import SignedIn
 from paystream.effects.rows import JournalRow
 from paystream.effects.store import KIND
 from paystream.flows import declared
@@ -27,6 +28,7 @@ _PAUSED = """
 """
 _JOURNAL = f"""
     SELECT j.seq, j.at, j.subject, j.event, j.detail, j.actor, {KIND} AS kind,
+           coalesce(j.is_signed_in, false) AS is_signed_in,
            (SELECT ARRAY[receiver, kind] FROM effects WHERE key = j.subject) AS call,
            EXISTS (SELECT FROM reviews WHERE id = j.subject) AS is_review
     FROM unnest(%(entities)s::text[]) AS name, LATERAL (
@@ -42,6 +44,7 @@ class MomentRow(TypedDict):
     detail: str | None
     position: str | None
     actor: str | None
+    is_signed_in: bool
     key: str | None
 
 
@@ -64,6 +67,7 @@ class _Entry(JournalRow):
     kind: EntryKind
     call: tuple[str, str] | None
     is_review: bool
+    is_signed_in: bool
 
 
 async def timeline(services: Services, reference: str) -> Timeline:
@@ -97,9 +101,15 @@ async def timeline(services: Services, reference: str) -> Timeline:
         "decisions": decisions.rows,
         "facts": {k: v for k, v in shown.items() if not isinstance(v, list)},
         "tables": {k: v for k, v in shown.items() if isinstance(v, list) and v},
-        "moments": [cast(MomentRow, moment._asdict()) for moment in moments[-views.MAX_MOMENTS :]],
+        "moments": list(map(_as_row, moments[-views.MAX_MOMENTS :])),
         "is_cut": len(moments) > views.MAX_MOMENTS or draft.is_cut,
     }
+
+
+def _as_row(moment: views.Moment) -> MomentRow:
+    name = moment.actor
+    who = {"actor": name and str(name), "is_signed_in": isinstance(name, SignedIn)}
+    return cast(MomentRow, moment._asdict() | who)
 
 
 async def _journal(
@@ -123,7 +133,8 @@ def _moment(entry: _Entry, labels: Mapping[str, str]) -> views.Moment:
     name = " ".join([labels.get(first, first), *rest]).replace("_", " ")
     what = event if entry["is_review"] else f"{name}: {event.removeprefix('call ')}"
     if entry["actor"]:
-        return views.Moment(at, "operator", what, detail, actor=entry["actor"], key=key)
+        actor = SignedIn(entry["actor"]) if entry["is_signed_in"] else entry["actor"]
+        return views.Moment(at, "operator", what, detail, actor=actor, key=key)
     is_call = entry["kind"] in ("call", "poll")
     return views.Moment(at, "call" if is_call else "state", what, detail, key=key)
 

@@ -75,6 +75,17 @@ class Ties:
         while await self._services.database.atomically(self._tie_some_letters) == _BATCH:
             pass
 
+    async def entities_named(
+        self, session: Session, source: Source, path: str, body: bytes
+    ) -> list[str]:
+        """The payments that a webhook is about, even one that it is the first to name."""
+        gist = _with_the_path(gist_of(body), source, path)
+        concern, sender = source.concern(gist), self._senders.get(source.provider)
+        views = [self._views[kind] for kind in sender.kinds] if sender else []
+        things = [] if concern.entities else await things_named(session, views, _ids(gist, concern))
+        found = [self._views[kind].entity_of(its_id) for kind, its_id, _ in things[:_MOST_TIES]]
+        return [*concern.entities, *found]
+
     async def _tie_some_letters(self, session: Session) -> int:
         rows = await session.rows(_UNTIED_LETTERS)
         for row in rows:
@@ -94,10 +105,7 @@ class Ties:
         unused = Unused(letter.id, letter.consumer, letter.reason, at, None, True, ())
         gist = gist_of(self._body_of(letter))
         if found := self._routes.find(letter.route or ""):
-            source, path = found
-            if path not in source.paths:  # its last segment is a cart token
-                in_path = Mention("carttoken", path.rpartition("/")[2])
-                gist = gist._replace(mentions=(in_path, *gist.mentions))
+            source, gist = found[0], _with_the_path(gist, *found)
             await self._tie(session, unused._replace(provider=source.provider), gist, is_open)
             return
         key = (letter.key or b"").decode(errors="replace")
@@ -167,6 +175,13 @@ class Ties:
         redrive = f"Mend it with `paystream dlq redrive {unused.id} --body FILE`"
         reason = f"{_what_came(unused)}. {redrive if unused.is_letter else 'Look it up there'}"
         await open_review(session, flows.DISPOSITIONS, entity, matter_of(unused.id), reason)
+
+
+def _with_the_path(gist: Gist, source: Source, path: str) -> Gist:
+    if path in source.paths:
+        return gist
+    in_path = Mention("carttoken", path.rpartition("/")[2])  # its last segment
+    return gist._replace(mentions=(in_path, *gist.mentions))
 
 
 def _ids(gist: Gist, concern: Concern) -> list[str]:

@@ -17,37 +17,12 @@ from paystream.status import backlog
 from schemas.events import DeadLetter
 from tests.support import wallet as wallets
 from tests.support.billing import register
+from tests.support.operating import announce_receivers, enter_console, fields_in, get, post
 from tests.support.rig import DECISION, until
 from tests.support.vending import Stand
 
 AS_RELEASED = "UPDATE journal SET kind = NULL"
 REWORDED = "UPDATE journal SET event = 'in other words'"
-WHO = {"operator": "sam", "reason": "checked"}
-
-
-async def get(rig, path, **query):
-    return (await rig.api.get(f"/v1/{path}", params=query)).raise_for_status().json()
-
-
-async def post(rig, path, **body):
-    return await rig.api.post(f"/v1/{path}", json=WHO | body)
-
-
-async def announce_receivers(rig):
-    async with rig.database.session() as session:
-        await receivers.report(session, ["bydesign", "cardcom", "replays"], ["cardcom"])
-
-
-def fields_in(page, action):
-    """The hidden fields of the page's first form for that action."""
-    form = page.text.partition(f'action="/console/{action}"')[2].partition("</form>")[0]
-    return dict(re.findall(r'type="hidden" name="(\w+)" value="([^"]*)"', form))
-
-
-async def enter_console(rig):
-    form = fields_in(await rig.api.get("/console/sign-in"), "sign-in")
-    await rig.api.post("/console/sign-in", data=form | {"name": "sam", "secret": "token"})
-    return fields_in(await rig.api.get("/console/audit"), "sign-out")
 
 
 async def forget(rig, token, order):

@@ -1,5 +1,7 @@
 """The console in headless Chromium, and one trace through every role."""
 
+import csv
+import io
 import json
 import os
 import re
@@ -15,7 +17,7 @@ from ops.local.deployment import ROLES, deployment, eventually
 from ops.local.infra import isolated
 from ops.sandbox.bydesign import ByDesign
 from ops.sandbox.server import Fault
-from ops.sandbox.webhooks import checkout, line, p2m, synced
+from ops.sandbox.webhooks import card, card_line, checkout, line, p2m, synced
 from schemas.topics import MOOLA_P2M
 from tests.support.system import caught_up, new_cart, paid, reaches, records, saves
 
@@ -152,6 +154,98 @@ def test_dead_letters_are_grouped_masked_paged_and_moved(page, running):
     submit(page.locator("main form"), "discard")
     expect(page.get_by_role("status")).to_have_text("Discarded: 27.")
     expect(page.get_by_text("1 letter")).to_be_visible()
+
+
+def test_many_lost_saves_are_looked_up_and_decided_in_a_spreadsheet(page, running, tmp_path):
+    carts, bydesign = [new_cart() for _ in range(3)], running.sandbox[ByDesign]
+    bydesign.faults = [Fault("save", "MANY", status=502, times=3)]
+    for number, (token, order) in enumerate(carts):
+        running.send(p2m(token, line(f"MANY-{number}", f"1{number}.50")), synced(token, order))
+    eventually(lambda: len(running.ask("effects", "list", "--needs-person")) == 3)
+    page.get_by_role("link", name="Unknown outcomes", exact=True).first.click()
+    row = page.get_by_role("row").filter(has_text="MANY-1")
+    expect(row).to_contain_text(re.compile(rf"{carts[1][1]}\s*MANY-1\s*11.50 USD"))
+    assert fits_a_phone(page)
+
+    row.get_by_role("checkbox").check()
+    page.get_by_label("Decision").select_option("not done")
+    page.get_by_role("button", name="Preview", exact=True).click()
+    expect(page.locator("h2")).to_have_text("1 to be sent again (11.50 USD)")
+    assert (fits_a_phone(page), saves(running, carts[1][1])) == (True, [])
+    page.get_by_label("Reason").fill("not on the order")
+    page.get_by_role("button", name="Apply to 1").click()
+    expect(page.get_by_role("status")).to_contain_text("Applied: 1 to be sent again")
+
+    asked = running.ask("effects", "look-up", "--all")
+    assert asked["summary"] == "2 to be looked up (23.00 USD)"
+    eventually(lambda: len(running.ask("effects", "list", "--needs-person")) == 2)
+    with page.expect_download() as download:
+        page.get_by_role("link", name="Download").click()
+    text = download.value.path().read_text("utf-8-sig")
+    printed = running.command("effects", "list", "--needs-person", "--csv").stdout
+    assert printed == "\ufeff" + text
+    header, *rows = csv.reader(io.StringIO(text))
+    for cells in rows:
+        cells[header.index("decision")] = "Done" if "MANY-0" in cells else "Not done"
+    file = tmp_path / "filled.csv"
+    with file.open("w", encoding="utf-16", newline="") as opened:
+        csv.writer(opened, delimiter="\t").writerows([header, *rows])
+    summary = "1 done (10.50 USD), 1 to be sent again (12.50 USD)"
+    assert running.ask("effects", "decide", file, "--reason", "seen")["summary"] == summary
+    page.get_by_label("The filled-in file").set_input_files(file)
+    page.get_by_role("button", name="Preview the file").click()
+    page.get_by_label("Reason").fill("from their export")
+    page.get_by_role("button", name="Apply to 2").click()
+    expect(page.get_by_role("status")).to_have_text(f"Applied: {summary}.")
+    for token, _ in carts:
+        reaches(running, token, "recorded")
+    assert running.ask("effects", "decide", file, "--reason", "again", "--yes")["changed"] == 0
+    assert [len(saves(running, order)) for _, order in carts] == [0, 1, 1]
+
+    page.get_by_role("link", name="Audit log").click()
+    page.get_by_label("Person").fill("SAM")
+    page.get_by_label("From").fill("1h")
+    page.get_by_role("button", name="Filter").click()
+    page.get_by_text(summary).click()
+    expect(page.locator("details[open] li")).to_have_count(2)
+    assert fits_a_phone(page)
+
+
+def test_a_masked_letter_is_mended_and_bydesign_gets_the_real_values(page, running, tmp_path):
+    (first, order), (second, other_order) = new_cart(), new_cart()
+    letter = running.post(p2m(first, line("L", "1,5"))).json()["dead_letter"]
+    running.send(synced(first, order), synced(second, other_order), p2m(second, card_line("C")))
+    eventually(lambda: running.api("GET", f"/v1/search?q={letter}").json())
+    search(page, f"letter:{letter}")
+    page.get_by_role("link", name="Mend its body").click()
+    shown = page.get_by_label("Body").input_value()
+    for body in (shown.replace("from_account_name", "payer"), shown):
+        assert "Pat Example" not in page.content()
+        page.get_by_label("Body").fill(body.replace("1,5", "1.50"))
+        page.get_by_label("Reason").fill("Moola shows 1.50")
+        page.get_by_role("button", name="Redrive").click()
+        if body != shown:
+            expect(page.get_by_role("alert")).to_contain_text("payer: the letter has no value")
+            assert fits_a_phone(page)
+    expect(page.get_by_role("status")).to_have_text("Mended and redriven.")
+    reaches(running, first, "recorded")
+    search(page, f"cart:{first}")
+    expect(page.locator(".timeline .operator")).to_contain_text(
+        re.compile(r"typed sam.*edited payment_details\[0\].amount\s*Moola", re.DOTALL)
+    )
+    [save] = saves(running, order)
+    assert (save["CardHolderName"], "redacted" in str(save)) == ("Pat Example", False)
+
+    whole = card(second, "C")
+    nameless = whole._replace(body=whole.body.replace(b'"id"', b'"line_id"'))
+    letter = running.post(nameless).json()["dead_letter"]
+    shown = running.command("dlq", "show", letter, "--body").stdout
+    (tmp_path / "body").write_text(shown.replace('"line_id"', '"id"'), "utf-16")
+    assert running.ask("dlq", "list", "--until", "2020-01-01", "--timezone", "Asia/Tokyo") == []
+    running.ask("dlq", "redrive", letter, "--body", tmp_path / "body")
+    reaches(running, second, "recorded")
+    [save] = saves(running, other_order)
+    assert save["PaymentToken"] == json.loads(whole.body)["payment_instrument_uuid"] not in shown
 
 
 def test_pause_preview_replay_and_sign_out(page, running):
