@@ -11,7 +11,6 @@ from ops.cli.shared import Actor, AsJson, DataDir, Limit, Reason, T, at_the_desk
 from ops.terminal import notes, output, print_fields, print_json, print_table
 from paystream.effects.model import State
 from paystream.errors import OperatorError
-from paystream.money import in_words
 
 if TYPE_CHECKING:
     from paystream.effects.rows import ReviewRow
@@ -193,6 +192,8 @@ def _print_batch(batch: "Batch", as_json: bool) -> None:
 
 
 def _with_amount(row: "ListedCall | BatchRow") -> dict[str, object]:
+    from paystream.money import in_words
+
     return {**row, "amount": in_words(row["amount_minor"], row["currency"])}
 
 

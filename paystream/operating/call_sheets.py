@@ -17,6 +17,7 @@ MAX_BYTES = 32 << 20
 _WRITTEN = "order line amount currency key sends decision result state about since reason"
 _READ = dict.fromkeys(("key", "sends", "decision", "result", "restore"))
 _HAPPENED = {"done": True, "notdone": False}
+_WITH_POINTS = re.compile(r"[0-9]{1,3}(?:\.[0-9]{3})+(?:,00?)?")
 _FORMATTED_NUMBER = re.compile(r"[0-9]+[.,]00?|[0-9]{1,3}(?:[,' \xa0\u202f][0-9]{3})+(?:[.,]00?)?")
 
 
@@ -70,6 +71,8 @@ def _ruling(cells: Mapping[str, str], line: int) -> Ruling:
     if not cells["key"]:
         raise UnusableError("key: it is empty")
     sends, result = whole_number("sends", cells["sends"]), cells.get("result", "")
+    if _WITH_POINTS.fullmatch(result):
+        raise UnusableError(f"result: {result} is ambiguous: format that column as text")
     if _FORMATTED_NUMBER.fullmatch(unrounded("result", result)):
         result = str(whole_number("result", result))
     restore = cells.get("restore", "").lower()

@@ -4,8 +4,12 @@ import asyncio
 import csv
 import io
 
+from msgspec.structs import replace
+
 from ops.sandbox.webhooks import line, p2m, synced
+from paystream.checkout.plan import intent
 from paystream.effects.model import Refused, Unknown
+from paystream.effects.store import PlainPlanner
 from paystream.operating.desk import Desk
 from tests.support import wallet as wallets
 from tests.support.billing import bill, eligible_user
@@ -77,9 +81,12 @@ async def test_every_flow_says_what_its_calls_are_for_and_none_is_resent(shop):
         rig, "payment-transactions", operation="authorize", amount_minor=700, **paying
     )
     await shop.rest()
+    to_fluid = intent("fluid", "payment", "t", "checkout:t", {"paid": "12.5", "currency": "USD"})
+    async with rig.database.transaction() as session:
+        await PlainPlanner().want(session, [replace(to_fluid, due_in=600)])
     await rig.sql(
         """UPDATE effects SET state = 'unknown', due_at = NULL
-           WHERE kind IN ('refund', 'create', 'charge', 'execute')"""
+           WHERE kind IN ('refund', 'create', 'charge', 'execute', 'payment')"""
     )
     rows = (await post(rig, "effects/look-up", all=True, dry_run=True)).json()["rows"]
     assert [(it["amount_minor"], not it["left"]) for it in rows] == [
@@ -87,6 +94,7 @@ async def test_every_flow_says_what_its_calls_are_for_and_none_is_resent(shop):
         (435_000, False),
         (6490, True),
         (700, True),
+        (1250, False),
     ]
     assert (rows[0]["order"], rows[2]["order"][:10]) == ("o", "ORDER-m-1-")
 
@@ -173,6 +181,7 @@ async def test_a_bad_row_is_named_and_nothing_is_applied(rig):
         ({"key": "bydesign:save:2:l2"}, "there is no such call"),
         ({"key": good["key"]}, "an earlier row says something else"),
         ({"result": "1.23457E+15"}, "a spreadsheet has rounded it"),
+        ({"result": "31.001"}, "31.001 is ambiguous"),
         ({"result": "[redacted]"}, "it holds a mask"),
         ({"decision": "not done", "result": "7"}, "a result goes with done"),
     ):

@@ -158,10 +158,11 @@ def test_dead_letters_are_grouped_masked_paged_and_moved(page, running):
 
 def test_many_lost_saves_are_looked_up_and_decided_in_a_spreadsheet(page, running, tmp_path):
     carts, bydesign = [new_cart() for _ in range(3)], running.sandbox[ByDesign]
+    unknown = "/v1/effects?needs_person=true"
     bydesign.faults = [Fault("save", "MANY", status=502, times=3)]
     for number, (token, order) in enumerate(carts):
         running.send(p2m(token, line(f"MANY-{number}", f"1{number}.50")), synced(token, order))
-    eventually(lambda: len(running.ask("effects", "list", "--needs-person")) == 3)
+    eventually(lambda: len(running.api("GET", unknown).json()["rows"]) == 3)
     page.get_by_role("link", name="Unknown outcomes", exact=True).first.click()
     row = page.get_by_role("row").filter(has_text="MANY-1")
     expect(row).to_contain_text(re.compile(rf"{carts[1][1]}\s*MANY-1\s*11.50 USD"))
@@ -178,7 +179,7 @@ def test_many_lost_saves_are_looked_up_and_decided_in_a_spreadsheet(page, runnin
 
     asked = running.ask("effects", "look-up", "--all")
     assert asked["summary"] == "2 to be looked up (23.00 USD)"
-    eventually(lambda: len(running.ask("effects", "list", "--needs-person")) == 2)
+    eventually(lambda: len(running.api("GET", unknown).json()["rows"]) == 2)
     with page.expect_download() as download:
         page.get_by_role("link", name="Download").click()
     text = download.value.path().read_text("utf-8-sig")
