@@ -205,7 +205,7 @@ async def get_effects(
         return as_download(await sheet_of(services, which))
     async with services.database.session() as session:
         restore = await last_restore(session)
-        rows = await list_calls(session, which, limit, after or 0)
+        rows = await list_calls(session, which, limit, after or 0, services.flows)
     following = str(rows[-1]["seq"]) if len(rows) == limit else None
     return ExactResponse(PagedCalls(rows=rows, next=following, restore=restore))
 

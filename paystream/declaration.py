@@ -37,6 +37,8 @@ class Flow:
     """A sequence of `View` classes: how its payments are found and shown."""
     dispositions: str | None = None
     """A sequence of `Disposer`: where each of its payments stands."""
+    calls: str | None = None
+    """A `Describe` for each `flow` that its effects carry: a call's own order and amount."""
     erasers: str | None = None
     """A sequence of `Eraser`, for `paystream erase`. A kind of thing without one is refused."""
     receiver_labels: str | None = None

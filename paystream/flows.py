@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 from paystream.catalogue import flows_of
 from paystream.declaration import Flow
 from paystream.disposers import Disposer
+from paystream.effects.calls import Describe
 from paystream.effects.interfaces import Planner
 from paystream.effects.store import PlainPlanner
 from paystream.erasure import Eraser
@@ -50,6 +51,10 @@ def views(flows: Iterable[Flow]) -> dict[str, type[View[Any]]]:
 
 def disposers(flows: Iterable[Flow]) -> dict[str, Disposer]:
     return _by_name(flows, "dispositions", lambda found: {it.prefix: it for it in found})
+
+
+def describers(flows: Iterable[Flow]) -> dict[str, Describe]:
+    return _by_name(flows, "calls", dict)
 
 
 def erasers(flows: Iterable[Flow]) -> dict[str, Eraser]:

@@ -66,7 +66,7 @@ class ReplayHandler:
 
     async def perform(self, effect: Effect) -> Outcome:
         asked = msgspec.json.decode(effect.request, type=ReplayRequest)
-        decision = None if asked.dry_run else Decision(asked.actor, asked.reason)
+        decision = None if asked.dry_run else asked.decision
         try:
             where = asked.consumer, parse_start(asked.start), asked.cart
             report = await replay_consumer(self.services, lambda: self.parts, *where, decision)

@@ -101,7 +101,7 @@ async def unknowns(request: Request, services: AppServices, after: Before = None
     async with services.database.session() as session:
         shown_at, restore = await session.value("SELECT now()"), await last_restore(session)
         total = await count_effects(session, which)
-        rows = await list_calls(session, which, CALLS_A_PAGE + 1, after or 0)
+        rows = await list_calls(session, which, CALLS_A_PAGE + 1, after or 0, services.flows)
     following = str(rows[CALLS_A_PAGE - 1]["seq"]) if len(rows) > CALLS_A_PAGE else None
     found = Page(rows[:CALLS_A_PAGE], following)
     return render(

@@ -79,7 +79,9 @@ def list_effects(
 
     async def load(services: "Services") -> "tuple[str | None, list[ListedCall]]":
         async with services.database.report() as session:
-            return await last_restore(session), await list_calls(session, which, limit + 1)
+            return await last_restore(session), await list_calls(
+                session, which, limit + 1, flows=services.flows
+            )
 
     restore, rows = with_services(data_dir, load)
     rows = within(limit, rows)

@@ -12,6 +12,7 @@ from ops.cli.shared import AsJson, DataDir, settings_for
 from ops.terminal import cell, output, print_json
 from paystream.catalogue import Routes, open_proofs
 from paystream.errors import OperatorError, SetupError, UnavailableError, UnusableError
+from paystream.privacy import refuse_masks
 from paystream.settings import Settings
 from paystream.webhooks.body import read_json
 from paystream.webhooks.source import Delivery, Source, check_url_secret, with_url_secret
@@ -47,6 +48,7 @@ def _post(settings: Settings, base: str, file: Path, to: str | None) -> dict[str
     import httpx
 
     body = file.read_bytes()
+    _refuse_a_masked_body(file, body)
     routes = Routes(settings)
     source, path = _named(routes, to) if to else _guessed(routes, file, body)
     proofs = open_proofs(source, settings)
@@ -63,6 +65,18 @@ def _post(settings: Settings, base: str, file: Path, to: str | None) -> dict[str
     except (httpx.HTTPError, httpx.InvalidURL) as error:
         raise UnavailableError(f"no ingress answers at {base} ({type(error).__name__})") from None
     return {"path": path, "status": response.status_code, "answer": response.text[:1000]}
+
+
+def _refuse_a_masked_body(file: Path, body: bytes) -> None:
+    try:
+        content = read_json(body)
+    except UnusableError:
+        content = body.decode(errors="replace")
+    try:
+        refuse_masks(content)
+    except UnusableError as error:
+        advice = "To mend a dead letter, give the file to `paystream dlq redrive ID --body`"
+        raise OperatorError(f"{file}: {error}. {advice}") from None
 
 
 def _named(routes: Routes, to: str) -> tuple[Source, str]:

@@ -23,3 +23,6 @@ async def describe(session: Session, effects: Sequence[Effect]) -> dict[str, Cal
             orders.get(charge.key), sent.external_id, sent.amount_minor, sent.currency, "reads"
         )
     return calls
+
+
+CALLS = {"billing": describe}

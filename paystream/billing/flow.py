@@ -11,6 +11,7 @@ BILLING = Flow(
     planners="paystream.billing.wiring:planners",
     views="paystream.billing.story:VIEWS",
     dispositions="paystream.billing.disposers:DISPOSERS",
+    calls="paystream.billing.calls:CALLS",
     erasers="paystream.billing.erasing:ERASERS",
     reconciler="paystream.billing.reconciler:Billing",
     clients="paystream.billing.wiring:CLIENTS",

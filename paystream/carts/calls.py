@@ -35,3 +35,6 @@ def _save(save: Effect, row: CartRow | None) -> Call:
     terms = terms_in(save.request)
     amount_minor = int((terms.amount + terms.promised).scaleb(exponent_of(line.currency)))
     return call._replace(amount_minor=amount_minor, currency=line.currency)
+
+
+CALLS = {"carts": describe}

@@ -14,6 +14,7 @@ CARTS = Flow(
     views="paystream.carts.views:VIEWS",
     dispositions="paystream.carts.disposers:DISPOSERS",
     status="paystream.carts.views:STATUS",
+    calls="paystream.carts.calls:CALLS",
     erasers="paystream.carts.erasing:ERASERS",
     reconciler="paystream.carts.reconciler:Carts",
     clients="paystream.carts.wiring:CLIENTS",

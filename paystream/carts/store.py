@@ -159,11 +159,6 @@ class CartPlanner:
         if is_dry:
             return book, [(row.cart, self._plan(row, book)) for row in rows]
         plans = await self._plan_and_save(session, rows, book)
-        settled = Book()  # an insert stores no reason, result or count of lookups
-        settled.changed_effects = {
-            it.key: it for it in book.new_effects.values() if it.state != "waiting"
-        }
-        await save_book(session, settled)
         if self._follower and rows:
             await self._follower(session, tokens)
         return book, plans

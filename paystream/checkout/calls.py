@@ -25,3 +25,6 @@ def _call(effect: Effect) -> Call:
         currency=sent.get("currency"),
         asking="resends" if effect.kind == ORDER else "impossible",
     )
+
+
+CALLS = {"checkout": describe}

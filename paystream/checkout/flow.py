@@ -16,6 +16,7 @@ CHECKOUT = Flow(
     planners="paystream.checkout.wiring:planners",
     views="paystream.checkout.story:VIEWS",
     dispositions="paystream.checkout.disposers:DISPOSERS",
+    calls="paystream.checkout.calls:CALLS",
     erasers="paystream.checkout.erasing:ERASERS",
     reconciler="paystream.checkout.reconciler:CartsWithCheckouts",
     clients="paystream.checkout.wiring:CLIENTS",

@@ -59,8 +59,10 @@ _LOADED = msgspec.json.Decoder(tuple[int, list[Effect], list[Review]])
 
 _INSERT_EFFECTS = f"""
     INSERT INTO effects
-        (key, flow, entity, receiver, kind, request, request_hash, state, due_at, origin, trace)
-    SELECT key, flow, entity, receiver, kind, request, {_HASH}, state, {_DUE_AT}, origin, trace
+        (key, flow, entity, receiver, kind, request, request_hash, state, due_at, origin, trace,
+         lookups, reason, result)
+    SELECT key, flow, entity, receiver, kind, request, {_HASH}, state, {_DUE_AT}, origin, trace,
+           lookups, reason, result
     FROM json_to_recordset(%(new)s) AS r({_RECORD})
     ON CONFLICT (key) DO NOTHING
     RETURNING entity, key

@@ -5,28 +5,16 @@ from collections.abc import Collection, Iterable
 
 import msgspec
 
-from paystream.billing import calls as billing
-from paystream.carts import calls as carts
-from paystream.checkout import calls as checkout
+from paystream.catalogue import BUILT_IN
 from paystream.db.database import Session
+from paystream.declaration import Flow
 from paystream.effects.calls import Call, Describe
 from paystream.effects.model import Effect
 from paystream.effects.operator import Which, find_effects
 from paystream.effects.rows import EffectRow
 from paystream.errors import UnusableError, describe
+from paystream.flows import describers
 from paystream.logs import log
-from paystream.orders import calls as orders
-from paystream.vending import calls as vending
-from paystream.wallet import calls as wallet
-
-_BY_FLOW: dict[str, Describe] = {
-    "billing": billing.describe,
-    "carts": carts.describe,
-    "checkout": checkout.describe,
-    "orders": orders.describe,
-    "payments": wallet.describe,
-    "vending": vending.describe,
-}
 
 
 class ListedCall(EffectRow):
@@ -39,10 +27,10 @@ class ListedCall(EffectRow):
 
 
 async def list_calls(
-    session: Session, which: Which, limit: int, after: int = 0
+    session: Session, which: Which, limit: int, after: int = 0, flows: Iterable[Flow] = BUILT_IN
 ) -> list[ListedCall]:
     rows = await find_effects(session, which, limit, after)
-    calls = await calls_by_key(session, [row["key"] for row in rows])
+    calls = await calls_by_key(session, [row["key"] for row in rows], flows)
     return [
         {
             **row,
@@ -55,8 +43,10 @@ async def list_calls(
     ]
 
 
-async def calls_by_key(session: Session, keys: Collection[str]) -> dict[str, Call]:
-    return dict.fromkeys(keys, Call()) | await calls_of(session, await stored(session, keys))
+async def calls_by_key(
+    session: Session, keys: Collection[str], flows: Iterable[Flow]
+) -> dict[str, Call]:
+    return dict.fromkeys(keys, Call()) | await calls_of(session, await stored(session, keys), flows)
 
 
 async def stored(session: Session, keys: Collection[str]) -> list[Effect]:
@@ -67,12 +57,15 @@ async def stored(session: Session, keys: Collection[str]) -> list[Effect]:
     return await session.structs(Effect, sql, keys=keys) if keys else []
 
 
-async def calls_of(session: Session, effects: Iterable[Effect]) -> dict[str, Call]:
+async def calls_of(
+    session: Session, effects: Iterable[Effect], flows: Iterable[Flow]
+) -> dict[str, Call]:
     calls: dict[str, Call] = {}
+    known = describers(flows)
     for flow, its_own in by_flow(effects).items():
         calls |= {effect.key: Call() for effect in its_own}
-        if flow in _BY_FLOW:
-            calls |= await _described(session, _BY_FLOW[flow], its_own)
+        if flow in known:
+            calls |= await _described(session, known[flow], its_own)
     return calls
 
 

@@ -109,7 +109,7 @@ async def needing_a_person(
         limit=limit + 1,
     )
     of_calls = [row for row in rows if row["kind"] in ("unknown", "stalled")]
-    calls = await calls_by_key(session, [row["id"] for row in of_calls])
+    calls = await calls_by_key(session, [row["id"] for row in of_calls], flows)
     for row in of_calls:
         call = calls[row["id"]]
         row["order"], row["line"] = call.order, call.line

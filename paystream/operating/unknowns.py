@@ -61,7 +61,7 @@ class _PreviewedError(Exception):
 
 async def sheet_of(services: Services, which: Which) -> bytes:
     async with services.database.report() as session:
-        rows = await list_calls(session, which, MAX_SHEET_ROWS + 1)
+        rows = await list_calls(session, which, MAX_SHEET_ROWS + 1, flows=services.flows)
         if len(rows) > MAX_SHEET_ROWS:
             raise UnusableError(f"over {MAX_SHEET_ROWS} calls match: narrow the filter")
         return write_sheet(rows, await last_restore(session))
@@ -74,7 +74,10 @@ async def resolve_many(
 
     async def work(session: Session, batch: str) -> list[BatchRow]:
         effects = await stored(session, [ruling.key for ruling in rulings])
-        calls, restore = await calls_of(session, effects), await last_restore(session)
+        calls, restore = (
+            await calls_of(session, effects, services.flows),
+            await last_restore(session),
+        )
         by_key, problems = _distinct(rulings, set(calls))
         news = set()
         for flow, its_own in by_flow(effects).items():
@@ -107,7 +110,7 @@ async def look_up_again(
         else:
             _check_size(keys := list(dict.fromkeys(selection)))
         effects = await stored(session, keys)
-        calls = await calls_of(session, effects)
+        calls = await calls_of(session, effects, services.flows)
         if missing := [key for key in keys if key not in calls]:
             raise BadRowsError([f"{key[:300]!r}: there is no such call" for key in missing])
         left = await _ask_again(session, services, effects, calls)

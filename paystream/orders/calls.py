@@ -29,3 +29,6 @@ async def describe(session: Session, effects: Sequence[Effect]) -> dict[str, Cal
         )
         for row in await session.rows(_FACTS, ids=list(keys))
     }
+
+
+CALLS = {"orders": describe}

@@ -18,6 +18,7 @@ ORDERS = Flow(
     views="paystream.orders.views:VIEWS",
     dispositions="paystream.orders.disposers:DISPOSERS",
     holds="paystream.orders.views:HOLDS",
+    calls="paystream.orders.calls:CALLS",
     erasers="paystream.orders.erasing:ERASERS",
     reconciler="paystream.orders.reconciler:Orders",
     sinks="sinks.shop:all_parts",

@@ -21,3 +21,6 @@ async def describe(session: Session, effects: Sequence[Effect]) -> dict[str, Cal
         for it in effects
         if (sale := sales.get(it.entity))
     }
+
+
+CALLS = {"vending": describe}

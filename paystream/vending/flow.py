@@ -24,6 +24,7 @@ VENDING = Flow(
     planners="paystream.vending.wiring:planners",
     views="paystream.vending.story:VIEWS",
     dispositions="paystream.vending.disposers:DISPOSERS",
+    calls="paystream.vending.calls:CALLS",
     erasers="paystream.vending.erasing:ERASERS",
     reconciler="paystream.vending.reconciler:Vending",
     clients="paystream.vending.wiring:CLIENTS",

@@ -26,3 +26,6 @@ def _asking(sent: Transaction, effect: Effect) -> Asking:
         return "impossible" if sent.operation == "refund" else "reads"
     # Without its own id, PayPal is sent the call again, under a request id that it forgets in time.
     return "reads" if sent.gateway == "paypal" and effect.result else "resends"
+
+
+CALLS = {"payments": describe}

@@ -8,6 +8,7 @@ WALLET = Flow(
     planners="paystream.wallet.wiring:planners",
     views="paystream.wallet.views:VIEWS",
     dispositions="paystream.wallet.disposers:DISPOSERS",
+    calls="paystream.wallet.calls:CALLS",
     erasers="paystream.wallet.erasing:ERASERS",
     reconciler="paystream.wallet.reconciler:Wallet",
     payment_gateways="paystream.wallet.wiring:payment_gateways",

@@ -6,6 +6,7 @@ from functools import lru_cache
 from typing import Any, TypeVar
 
 from paystream.errors import PastLimitError, UnusableError
+from paystream.privacy import MASK
 from schemas.events import MAX_ID_LENGTH
 
 T = TypeVar("T")
@@ -58,6 +59,8 @@ class Fields:
         text = value.strip() if type(value) is str else self._digits(name)
         if "\0" in text:
             raise self.error(name, "it contains a NUL character", PastLimitError)
+        if "[" in text and MASK in text.lower():  # copied from what we show, and posted again
+            raise self.error(name, "it holds a mask, and not the real value", PastLimitError)
         if len(text) > MAX_TEXT_LENGTH:
             raise self.error(
                 name, f"it is longer than {MAX_TEXT_LENGTH} characters", PastLimitError

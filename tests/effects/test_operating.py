@@ -58,7 +58,7 @@ async def test_any_reference_finds_its_story(shop):
             assert [it["reference"] for it in await get(rig, "search", q=reference)] == [expected]
         assert (await get(rig, "timeline", reference=references[0]))["id"] in expected
     assert [it["reference"] for it in await get(rig, "search", q="c")] == ["cart:c", "order:o"]
-    for nothing in ("%", "c' OR '1", "a\0b", "Pat Example", "cart:"):
+    for nothing in ("%", "c' OR '1", "a\0b", "Sam Nobody", "cart:"):
         assert await get(rig, "search", q=nothing) == []
 
     for reference in ("o", sale):

@@ -226,3 +226,8 @@ def test_any_value_in_any_field_is_typed_or_refused(sample, value, data):
     except UnusableError:
         return
     assert BUILT_IN.decode(type(typed), BUILT_IN.encode(typed)) == typed
+
+
+def test_a_mask_that_is_posted_again_is_not_taken_for_a_name():
+    with pytest.raises(UnusableError, match="from_account_name: it holds a mask"):
+        parse(p2m("c", line("A"), from_account_name="[redacted]"))
