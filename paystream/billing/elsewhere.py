@@ -79,14 +79,26 @@ async def lift(session: Session, book: Book, whose: UserMonth, marks: Marks) -> 
     """The caller holds the user's lock."""
     await _set(session, whose, "not charged")
     ask_whether_charged(book, whose, "not charged")
-    has_run = "SELECT true FROM billing_runs WHERE period = %(period)s"
-    if whose.period > marks.closed_through and await session.value(has_run, period=whose.period):
-        # After the month's first run, the schedule bills only those who have such a review.
+    user, period = whose
+    if period > marks.closed_through:
+        # Once the month's first run has passed them, only this review gets them billed.
         reason = (
-            f"user {whose.user_id} is still to be billed for {whose.period}. The schedule or "
+            f"user {user} is still to be billed for {period}. The schedule or "
             "`paystream billing run` does it. Say `noted` to stop the schedule trying"
         )
-        book.ask_while(FLOW, entity_of(whose.user_id), whose.period, reason, ("noted",))
+        book.ask_while(FLOW, entity_of(user), period, reason, ("noted",))
+    else:
+        reason = f"user {user} has not paid for {period}, which is closed: charge them by hand"
+        book.ask(FLOW, entity_of(user), ("closed", period), reason, ("noted",))
+
+
+def tell_of_a_changed_answer(book: Book, whose: UserMonth) -> None:
+    reason = (
+        f"a person had said that the other app did not charge user {whose.user_id} for "
+        f"{whose.period}, and its history says that it did. If the person was right, run "
+        "`paystream billing reopen --user` again"
+    )
+    book.ask(FLOW, entity_of(whose.user_id), ("overruled", whose.period), reason, ("noted",))
 
 
 async def _set(session: Session, whose: UserMonth, finding: Finding) -> None:

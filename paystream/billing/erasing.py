@@ -1,7 +1,7 @@
 """Erasing a user: every card, for good, and what the site said of them when a page was opened."""
 
 from paystream.billing import notices
-from paystream.billing.rules import CHARGE, entity_of
+from paystream.billing.rules import CHARGE, VERIFY, entity_of
 from paystream.effects.store import lock_entities
 from paystream.erasure import Eraser, Erasure
 from paystream.errors import RefusedError
@@ -37,7 +37,7 @@ async def erase_user(erasure: Erasure, user: str) -> None:
     session, entities = erasure.session, [entity_of(user), notices.entity_of(user)]
     await lock_entities(session, entities)
     await erasure.from_calls(
-        entities, ("last4", "card_type"), lambda call: call.kind in (CHARGE, notices.NOTIFY)
+        entities, ("last4", "card_type"), lambda call: call.kind in (CHARGE, VERIFY, notices.NOTIFY)
     )
     await _check_funder_has_heard(erasure, user)
     if transaction := await session.value(_NEEDS_A_CARD, user=user):

@@ -74,7 +74,7 @@ async def mark_charged(
                 is_open = charge.status == "pending"
                 (marked.under_way if is_open else marked.charged_here_too).append(charge.user_id)
         if marks != before and not dry_run:
-            await _write(session, period, marks.closed_through, new, decision)
+            await _write(session, period, marks.closed_through, new, before, decision)
         return marked, marks
 
     marked, marks = await services.database.atomically(write)
@@ -135,6 +135,7 @@ async def _write(
     period: str,
     through: str,
     new: Mapping[UserMonth, Finding],
+    before: Marks,
     decision: Decision,
 ) -> None:
     rows = [(EVERYBODY, through, "charged"), *((*whose, it) for whose, it in new.items())]
@@ -144,6 +145,8 @@ async def _write(
         event = elsewhere.CHARGED if finding == "charged" else elsewhere.IN_DOUBT
         book.journal.append(Entry(entity_of(whose.user_id), whose.period, event, decision.reason))
         elsewhere.ask_whether_charged(book, whose, finding)
+        if before.findings.get(whose) == "not charged":
+            elsewhere.tell_of_a_changed_answer(book, whose)
     await save_book(session, book)
     event = f"charged elsewhere: everybody through {through}; users marked: {len(new)}"
     await add_journal_entries(

@@ -22,6 +22,13 @@ _COLUMNS = {
     "response_code": None,
     "attempted_at": "(attempted|charged)at(utc)?",
     "period": "period|month",
+    "status": "status|outcome",
+    "date": "date|createdat",
+}
+# These are not read, but a file that has one is no plain list of users who have paid.
+_INSTEAD = {
+    "status": ("succeeded", "response_code"),
+    "date": ("attempted_at", "order_id", "period"),
 }
 _ORDER_ID = re.compile(r"ORDER-(.+)-(2[0-9]{7})([0-9]{6})")
 _FLAGS = dict.fromkeys(("true", "t", "1", "yes"), True)
@@ -86,6 +93,12 @@ def _table_rows(file: BinaryIO) -> Iterator[tuple[str, Mapping[str, str]]]:
         # In a history of which the end is missing, so are users who have paid.
         if row.is_short:
             raise UnusableError(f"line {row.line}: it ends early. Was the file cut off?")
+        for name, known in _INSTEAD.items():
+            if name in row.cells and row.cells.keys().isdisjoint(known):
+                raise UnusableError(
+                    f"its {name} column is not read. Name it {known[0]}, or remove it if every "
+                    "row is a charge that succeeded in that month"
+                )
         yield f"line {row.line}", row.cells
 
 

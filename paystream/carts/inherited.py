@@ -2,7 +2,9 @@
 
 from msgspec.structs import replace
 
+from paystream.disposition import HANDLED
 from paystream.effects.book import Book, Entry
+from paystream.effects.model import Review
 
 IMPORTED = "imported"
 """The result of a call that the other system made."""
@@ -17,15 +19,33 @@ def is_inherited(entity: str, book: Book) -> bool:
     return any(effect.result == IMPORTED for effect in book.effects_of(entity).values())
 
 
-def hold_the_post(flow: str, entity: str, book: Book, *, is_left: bool) -> None:
+def hold_the_post(flow: str, entity: str, book: Book) -> None:
     """The question stays withdrawn until the order could be posted."""
-    if (review := book.review_of(entity, _UNPOSTED)) is None:
-        unheard = Book()  # so that the journal tells of no question yet
-        unheard.withdraw(unheard.ask(flow, entity, _UNPOSTED, _reason(None), _CHOICES))
-        [review] = map(book.put_review, unheard.changed_reviews.values())
-    if is_left and review.choice not in _CHOICES:
+    if book.review_of(entity, _UNPOSTED) is None:
+        book.put_review(_unasked(flow, entity, _UNPOSTED, _reason(None), _CHOICES))
+
+
+def leave_unposted(flow: str, entity: str, book: Book, *, for_good: bool) -> None:
+    """Unless it is `for_good`, a person is still asked once a promised line has been paid."""
+    matter = _UNPOSTED if for_good else (_UNPOSTED, "promised")
+    review = book.review_of(entity, matter) or _unasked(
+        flow, entity, matter, _reason(None), _CHOICES
+    )
+    if review.choice not in _CHOICES:
         book.put_review(replace(review, choice="leave"))
         book.journal.append(Entry(entity, review.id, "decided: leave", "by --unposted leave"))
+
+
+def note_handing_back(flow: str, entity: str, book: Book, at: int) -> None:
+    """It then counts as handled by a person, so nothing more is sent for it unless one says so."""
+    if not was_handed_back(entity, book, at):
+        reason = "it was handed back to the Rails droplet, and may have been finished by hand"
+        review = _unasked(flow, entity, ("handed back", at), reason, (HANDLED,))
+        book.put_review(replace(review, choice=HANDLED))
+
+
+def was_handed_back(entity: str, book: Book, at: int) -> bool:
+    return book.review_of(entity, ("handed back", at)) is not None
 
 
 def may_be_posted(flow: str, entity: str, book: Book, order_id: int | None) -> bool:
@@ -42,3 +62,13 @@ def _reason(order_id: int | None) -> str:
         f"the Rails droplet saved this cart, and has no record of posting {order}. "
         "Say `post` only if ByDesign still has it as entered, and it is to ship"
     )
+
+
+def _unasked(
+    flow: str, entity: str, matter: object, reason: str, choices: tuple[str, ...]
+) -> Review:
+    """Withdrawn, and with nothing in the journal."""
+    scrap = Book()
+    scrap.withdraw(scrap.ask(flow, entity, matter, reason, choices))
+    [review] = scrap.changed_reviews.values()
+    return review

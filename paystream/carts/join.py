@@ -133,8 +133,7 @@ def _for_the_other_table(
 ) -> list[Publication]:
     if isinstance(row, FluidOrder):
         tokens = row.cart_tokens if row.events else ()
-        parts = (fold_cart(t, (Cart(cart_token=t, erased=row.erased), *row.events)) for t in tokens)
-        return [Publication(CART_FRAGMENTS, part.cart_token, part) for part in parts]
+        return [Publication(CART_FRAGMENTS, t, fold_cart(t, row.events)) for t in tokens]
     heard_at: dict[str, int] = {}
     for _, event in arrivals:
         if isinstance(event, FluidEvent) and (order_id := event.fluid_order_id):

@@ -176,7 +176,7 @@ class _Plan:
         )
         is_paid_for = posting.is_paid_for(self.total)
         progress.may_post = matched and is_paid_for
-        if self.is_inherited:
+        if self.book.reviews_of(self.entity):
             post = self.effects.get(bydesign.post_key(order_id or 0))
             is_due = progress.may_post and not (post and post.state == "done")
             progress.may_post &= may_be_posted(
@@ -283,7 +283,7 @@ class _Plan:
         return "open"
 
     def _is_in_time(self, line: PaymentLine, save: Effect | None) -> bool:
-        if not self.was_recorded or (save and save.state != "cancelled"):
+        if not self.was_recorded or (save and save.state != "cancelled" and not self.is_inherited):
             return True
         shortfall = self.book.review_of(self.entity, SHORT)
         matter = "late", line.id

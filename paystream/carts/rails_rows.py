@@ -30,9 +30,12 @@ STATUSES: tuple[Status, ...] = (
 REQUIRED = (
     *("cart_token", "invoice_number", "status", "kyc_status", "fluid_order_id"),
     *("bydesign_order_id", "payment_details", "card_details", "moola_webhook_payload"),
-    *("fluid_webhook_payload", "bydesign_recording_attempts", "order_posted_at", "updated_at"),
+    *("fluid_webhook_payload", "bydesign_recording_attempts", "order_posted_at"),
+    *("created_at", "updated_at"),
 )
-COLUMNS = dict.fromkeys((*REQUIRED, "moola_transaction_id", "last_error", "recorded_at"))
+COLUMNS = dict.fromkeys(
+    (*REQUIRED, "moola_transaction_id", "last_error", "matched_at", "recorded_at")
+)
 HANDED_BACK = "saved by Paystream"
 """The `last_error` that docs/switching.md gives a cart of ours on the way back."""
 
@@ -53,7 +56,11 @@ class RailsCart:
     status: Status
     saved: Literal["all", "perhaps", "nothing", "by us"]
     """What the droplet has put in ByDesign. It keeps no receipt for a single line."""
+    was_recorded: bool
+    """Also where a stale write has put its status back."""
     is_posted: bool
+    created_at: int
+    updated_at: int
     order_id: int | None
     lines: tuple[PaymentLine, ...]
     """As the droplet would have saved them."""
@@ -83,10 +90,10 @@ class RowReader:
         cells = dict.fromkeys(COLUMNS, "") | {k: v for k, v in row.cells.items() if v not in _NULLS}
         token, status = self._token(cells), _status(cells["status"])
         order_id, attempts = _number(cells, "bydesign_order_id"), _attempts(cells)
-        saved = _what_was_saved(status, attempts, cells)
+        saved = _what_was_saved(status, attempts, order_id, cells)
         if saved in ("all", "perhaps") and not order_id:
             raise UnusableError("bydesign_order_id: it is empty, though a Save has been tried")
-        at = self._updated_at(cells["updated_at"])
+        at = self._time(cells, "updated_at")
         kyc = _KYC_BY_STATUS.get(status) or cells["kyc_status"]
         if saved == "all":  # it recorded no other cart, but a later webhook could blank the word
             kyc = kyc or "APPROVE"
@@ -103,13 +110,16 @@ class RowReader:
             token=token,
             status=status,
             saved=saved,
+            was_recorded=saved == "all" or bool(cells["recorded_at"]),
             is_posted=is_posted,
+            created_at=min(self._time(cells, "created_at"), at),
+            updated_at=at,
             order_id=order_id,
             lines=tuple(line for line in lines if line.status != "DECLINED"),
             payment=_named(payment, saved, attempts, is_posted) if has_payment else None,
             others=(*self._cards(cells, at), *_orders(cells, token, order_id, at)),
         )
-        if saved != "all":
+        if saved in ("perhaps", "nothing"):
             _check_no_letter_was_lost(cart)
         return cart
 
@@ -125,13 +135,14 @@ class RowReader:
             raise UnusableError("cart_token: it differs from the one in invoice_number")
         return token
 
-    def _updated_at(self, cell: str) -> int:
+    def _time(self, cells: Mapping[str, str], name: str) -> int:
         """In whole seconds, which is all that a spreadsheet keeps."""
+        cell = cells[name]
         with suppress(BadTimeError):
             if _YEAR_FIRST.match(cell):
                 return to_micros(min(parse_time(cell, UTC), self.now).replace(microsecond=0))
         raise UnusableError(
-            f"updated_at: expected a time such as 2026-11-03 09:15:02, not {cell[:30]!r}. "
+            f"{name}: expected a time such as 2026-11-03 09:15:02, not {cell[:30]!r}. "
             "If a spreadsheet has changed it, use the file as psql wrote it"
         )
 
@@ -193,7 +204,7 @@ def _attempts(cells: Mapping[str, str]) -> int:
 
 
 def _what_was_saved(
-    status: Status, attempts: int, cells: Mapping[str, str]
+    status: Status, attempts: int, order_id: int | None, cells: Mapping[str, str]
 ) -> Literal["all", "perhaps", "nothing", "by us"]:
     if cells["last_error"] == HANDED_BACK:
         return "by us"
@@ -201,6 +212,7 @@ def _what_was_saved(
         return "all"
     # A stale write can put a recorded cart back, and then only its times tell.
     has_traces = any(cells[name] for name in ("recorded_at", "order_posted_at", "last_error"))
+    has_traces |= bool(cells["matched_at"] and order_id) and status != "matched"
     return "perhaps" if status in ("recording", "failed") or attempts or has_traces else "nothing"
 
 

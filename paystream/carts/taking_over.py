@@ -10,7 +10,13 @@ from dataclasses import dataclass
 from msgspec.structs import replace
 
 from paystream.carts.fold import fold_cart
-from paystream.carts.inherited import IMPORTED, hold_the_post
+from paystream.carts.inherited import (
+    IMPORTED,
+    hold_the_post,
+    leave_unposted,
+    note_handing_back,
+    was_handed_back,
+)
 from paystream.carts.plan import FLOW, entity_of
 from paystream.carts.rails_rows import RailsCart, is_imported
 from paystream.carts.rulings import cases_of
@@ -22,24 +28,32 @@ from schemas.events import Cart, MoolaPayment
 
 
 def part_to_merge(rails: RailsCart, stored: Cart | None) -> Cart:
-    """The row's time is that of its last change of any kind, so Moola's words may be older.
+    """A row does not say when Moola spoke, so its words get the times that can do least harm.
 
-    They go before any that we have heard ourselves. Only a KYC that holds a cart back stays late.
+    They follow an earlier import's, and go before any that we have heard or have yet to read. Only
+    a KYC that holds the cart back is as late as the row.
     """
-    events, payment = list(rails.events), rails.payment
-    heard = [it.received_at for it in stored.payments if not is_imported(it)] if stored else []
-    if payment and heard and heard[0] <= payment.received_at:
-        events[0] = replace(payment, received_at=heard[0] - 1)
-        if payment.kyc_status not in (None, "APPROVE"):
-            events.append(replace(payment, event_id=f"{payment.event_id}-kyc", lines=()))
+    if rails.saved == "by us":
+        return Cart(cart_token=rails.token)
+    if (payment := rails.payment) is None:
+        return fold_cart(rails.token, rails.others)
+    earlier = stored.payments if stored else ()
+    at = max([rails.created_at, *(it.received_at + 2 for it in earlier if is_imported(it))])
+    at = min([at, *(it.received_at - 1 for it in earlier if not is_imported(it))])
+    events = [replace(payment, received_at=at), *rails.others]
+    if payment.kyc_status not in (None, "APPROVE"):
+        hold = replace(payment, event_id=f"{payment.event_id}-kyc", lines=())
+        events.append(replace(hold, received_at=max(rails.updated_at, at + 1)))
     return fold_cart(rails.token, events)
 
 
-def is_news(rails: RailsCart, stored: Cart | None) -> bool:
-    held = (
-        {it.event_id for it in (*stored.payments, *stored.cards, *stored.orders)} if stored else ()
-    )
-    return stored is None or any(event.event_id not in held for event in rails.events)
+def is_news(rails: RailsCart, stored: Cart | None, book: Book) -> bool:
+    if rails.saved == "by us":
+        return not was_handed_back(entity_of(rails.token), book, rails.updated_at)
+    events = (*stored.payments, *stored.cards, *stored.orders) if stored else ()
+    return stored is None or not {it.event_id for it in rails.events} <= {
+        it.event_id for it in events
+    }
 
 
 @dataclass(frozen=True)
@@ -51,8 +65,10 @@ class TakingOver:
     def enter(self, rails: RailsCart, stored: Cart | None, merged: Cart, book: Book) -> None:
         """The same row a second time leaves alone what people have decided since the first."""
         entity = entity_of(rails.token)
-        if is_news(rails, stored):
+        if is_news(rails, stored, book):
             book.journal.append(Entry(entity, "Rails droplet", f"imported as {rails.status}"))
+        if rails.saved == "by us":
+            note_handing_back(FLOW, entity, book, rails.updated_at)
         if rails.saved not in ("all", "perhaps"):
             return
         if not (stored and _holds(stored, rails.payment)):
@@ -62,8 +78,12 @@ class TakingOver:
                 for effect in list(book.effects_of(entity).values()):
                     if effect.state in ("waiting", "dead"):
                         book.cancel(effect, "the Rails droplet has recorded the cart")
-        if rails.saved == "all" and not rails.is_posted:
-            hold_the_post(FLOW, entity, book, is_left=self.leaves_unposted)
+        if rails.was_recorded and not rails.is_posted:
+            hold_the_post(FLOW, entity, book)
+            if self.leaves_unposted:
+                terms = map(bydesign.terms_of, rails.lines)
+                is_paid = not any(it and it.status == bydesign.PROMISED for it in terms)
+                leave_unposted(FLOW, entity, book, for_good=is_paid)
 
     def is_history(self, rails: RailsCart, cart: Cart, book: Book) -> bool:
         """It has shipped, and Moola has contradicted nothing. Its total is then not judged."""

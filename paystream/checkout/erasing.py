@@ -22,13 +22,15 @@ _FIELDS = (
 async def erase_cart(erasure: Erasure, token: str) -> None:
     await carts.erase_cart(erasure, token)
     session = erasure.session
-    sql = "SELECT payer FROM checkouts WHERE cart_token = %(token)s"
-    if payer := await session.value(sql, token=token):
-        await lock_entities(session, [entity_of(token), payer])
-        await erasure.from_calls([entity_of(token), payer], _FIELDS)
+    await lock_entities(session, [entity_of(token)])
+    sql = "SELECT former_payers || payer FROM checkouts WHERE cart_token = %(token)s"
+    if payers := await session.value(sql, token=token):
+        await lock_entities(session, payers)
+        await erasure.from_calls([entity_of(token), *payers], _FIELDS)
         await erasure.remove(
             "links to an e-mail address",
-            """UPDATE checkouts SET payer = %(nobody)s, confirmation_url = NULL
+            """UPDATE checkouts
+               SET payer = %(nobody)s, former_payers = '{}', confirmation_url = NULL
                WHERE cart_token = %(token)s AND payer <> %(nobody)s RETURNING true""",
             token=token,
             nobody=_NOBODY,

@@ -9,6 +9,7 @@ from decimal import Decimal
 
 from msgspec.structs import replace
 
+from paystream.carts import plan as carts
 from paystream.checkout import requests
 from paystream.checkout.callback import Callback
 from paystream.checkout.clients import CheckoutClients
@@ -29,6 +30,7 @@ from paystream.db.database import Database, Session
 from paystream.effects.model import Effect
 from paystream.effects.store import load_book
 from paystream.effects.transitions import afresh
+from paystream.erasure import is_erased
 from paystream.errors import RefusedError, UnavailableError
 from paystream.ids import stable_id
 from paystream.money import to_major
@@ -123,6 +125,8 @@ async def _keep_unless_paid(session: Session, cart: Callback) -> Decimal | None:
         before, progress = await look_at(session, cart.cart_token) or (None, None)
         if progress and progress.stage == "complete":
             return None
+        if await is_erased(session, carts.entity_of(cart.cart_token)):
+            raise RefusedError("This cart is closed. Please start a new one.")
         # Also while it is completing: Fluid checks out the cart as it is then.
         checkout = Checkout(
             cart_token=cart.cart_token,

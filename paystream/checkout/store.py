@@ -35,7 +35,8 @@ _WRITE = f"""
     INSERT INTO checkouts ({_FIELDS})
     SELECT {_FIELDS} FROM json_populate_record(NULL::checkouts, %(it)s)
     ON CONFLICT (cart_token) DO UPDATE
-    SET ({_FIELDS}) = ({", ".join(f"excluded.{name}" for name in Checkout.__struct_fields__)})
+    SET ({_FIELDS}) = ({", ".join(f"excluded.{name}" for name in Checkout.__struct_fields__)}),
+        former_payers = array_remove(checkouts.former_payers || checkouts.payer, excluded.payer)
 """
 
 

@@ -20,7 +20,7 @@ from paystream.db.database import Session
 from paystream.effects.book import Book, Entry, letter_id
 from paystream.effects.model import Decision
 from paystream.effects.store import add_journal_entries
-from paystream.errors import OperatorError, UnusableError
+from paystream.errors import UnusableError
 from paystream.providers.bydesign.requests import RECEIVER
 from paystream.services import Services
 from paystream.settings import Settings
@@ -136,14 +136,14 @@ async def _take_over(
     assert isinstance(planner, CartPlanner)
     found = await load_carts(session, batch, lock=not is_dry)
     stored = {token: row.cart for token, row in found.items()}
-    ours = {token for token, rails in batch.items() if rails.saved == "by us"}
-    if strangers := sorted(ours - stored.keys()):
-        raise OperatorError(f"another Paystream database saved cart {strangers[0]}: use that one")
+    new: set[str] = set()
     letters: list[str] = []
 
     def enter(row: CartRow, book: Book) -> None:
         rails = batch[token := row.cart.cart_token]
         dead = [it for it in book.effects_of(entity_of(token)).values() if it.state == "dead"]
+        if is_news(rails, stored.get(token), book):
+            new.add(token)
         rules.enter(rails, stored.get(token), row.cart, book)
         now = book.effects_of(entity_of(token))
         letters.extend(letter_id(it.key, it.sends) for it in dead if now[it.key].state != "dead")
@@ -152,9 +152,7 @@ async def _take_over(
             if row.is_new and rules.is_history(rails, row.cart, book):
                 row.close()
 
-    parts = [
-        part_to_merge(it, stored.get(token)) for token, it in batch.items() if token not in ours
-    ]
+    parts = [part_to_merge(it, stored.get(token)) for token, it in batch.items()]
     book, plans = await planner.amend(session, parts, enter, is_dry=is_dry)
     if not is_dry:
         await remind_of_links(session, parts)
@@ -162,11 +160,11 @@ async def _take_over(
             "UPDATE dead_letters SET state = 'discarded' WHERE id = ANY(%(ids)s) AND state = 'open'"
         )
         await session.write(sql, ids=letters)
-    outcomes: list[tuple[RailsCart, Fate, bool]] = [(batch[it], "finished", False) for it in ours]
+    outcomes: list[tuple[RailsCart, Fate, bool]] = []
     for cart, progress in plans:
         rails, total = batch[cart.cart_token], total_of(cart, None)
         is_short = rails.is_posted and total is not None and not total.is_covered_by(rails.lines)
-        is_new = is_news(rails, stored.get(rails.token))
+        is_new = rails.token in new
         fate = _fate(entity_of(rails.token), progress, book) if is_new else "already_imported"
         outcomes.append((rails, fate, is_short))
     return outcomes

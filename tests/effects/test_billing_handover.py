@@ -162,3 +162,25 @@ async def test_a_mark_that_comes_after_our_own_run(rig, stage):
         assert (await billed(rig), await judge(rig)) == ([], [])
     else:
         assert "refund one" in (await the_decision(rig))["reason"]
+
+
+async def test_a_month_that_a_person_calls_unpaid_is_never_dropped_in_silence(rig):
+    async def reasons():
+        return " ".join(review["reason"] for review in await rig.reviews())
+
+    await mark(rig, {UserMonth("a", PERIOD): "charged", UserMonth("b", PERIOD): "unknown"})
+    await reopen(rig.services, PERIOD, ["a"], DECISION)
+    assert "user a is still to be billed" in await reasons()
+
+    await mark(rig, {UserMonth("a", PERIOD): "charged"})
+    await mark(rig)
+    await rig.decide("not-charged", about="whether it charged user b")
+
+    assert "did not charge user a" in await reasons()
+    assert "user b has not paid for 2027-02, which is closed" in await reasons()
+
+
+@pytest.mark.parametrize("column", ["Status", "CreatedAt"])
+def test_a_column_that_may_say_otherwise_is_not_passed_over(column):
+    with pytest.raises(UnusableError, match="column is not read"):
+        read(f"UserId,{column}\nu,x\n")

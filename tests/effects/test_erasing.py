@@ -13,7 +13,7 @@ from paystream.errors import OperatorError, RefusedError
 from paystream.operating.desk import Desk
 from paystream.operating.erasing import erase
 from paystream.operating.importing import import_moola_payments
-from tests.support.billing import bill, charged, eligible_user, register
+from tests.support.billing import bill, charged, eligible_user, open_page, register
 from tests.support.carts import booked
 from tests.support.droplet import exported, row
 from tests.support.events import event
@@ -132,11 +132,12 @@ async def test_a_name_is_not_enough_to_erase_by_and_a_machine_is_nobody(rig):
 async def test_a_checkout_is_erased_and_its_buyer_gets_no_second_account(rig):
     moola = rig.sandbox[Moola]
 
-    async def start(token):
-        request = callback(token, "64.50", cart={"email": "Pat@example.com"})
-        await rig.api.post(request.path, content=request.body, headers=request.headers({}))
+    async def start(token, email="Pat@example.com"):
+        request = callback(token, "64.50", cart={"email": email})
+        return await rig.api.post(request.path, content=request.body, headers=request.headers({}))
 
     async with rig.runner():
+        await start("c", "mistyped@example.com")
         await start("c")
         await rig.receive(*moola.pay("MO000001"))
         await until(rig.is_quiet)
@@ -144,10 +145,13 @@ async def test_a_checkout_is_erased_and_its_buyer_gets_no_second_account(rig):
 
         await erased(rig, "cart:c")
 
-        assert await holding(rig, *PAT, "pat@example.com", '"Pat"') == set()
+        assert await holding(rig, *PAT, "@example.com", '"Pat"') == set()
         assert await found(rig, "pat@example.com") == []
         await start("d")
-    assert (len(moola.customers), len(moola.orders)) == (1, 2)
+        await erased(rig, "cart:d")
+        assert "closed" in (await start("d")).json()["error_message"]
+        assert await holding(rig, *PAT, "@example.com") == set()
+    assert (len(moola.customers), len(moola.orders)) == (2, 3)
 
 
 @pytest.mark.parametrize("provider", ["paypal", "mpesa"])
@@ -209,8 +213,11 @@ async def test_a_user_loses_their_cards_and_keeps_their_charges(rig):
     assert (charged(rig), await holding(rig, '"last4":"')) == (before, set())
 
 
-async def test_a_user_is_not_erased_before_funder_has_heard(rig):
+async def test_a_user_is_not_erased_while_a_page_is_open_or_funder_has_not_heard(rig):
     await eligible_user(rig)
+    await open_page(rig, "m-2")
+    with pytest.raises(RefusedError, match="cardcom:verify:"):
+        await erased(rig, "user:m-2")
     await rig.sql("DELETE FROM effects WHERE flow = 'funder'")
 
     with pytest.raises(RefusedError, match="FUNDER has yet to be told"):

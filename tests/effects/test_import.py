@@ -7,7 +7,7 @@ import pytest
 from ops.sandbox.webhooks import card, card_line, line, p2m, synced
 from paystream.carts.fold import fold_order
 from paystream.carts.store import keep_unlinked_orders
-from paystream.effects.model import Done
+from paystream.effects.model import Done, Unavailable
 from paystream.errors import UnusableError
 from paystream.operating import importing
 from tests.support.carts import announced, booked, costing
@@ -211,3 +211,77 @@ async def test_an_import_that_was_cut_off_is_finished_by_the_next(rig, monkeypat
     assert await imported(rig, *rows) == {"recorded": {"already_imported": 2, "finished": 3}}
     await until(rig.is_quiet)
     assert len(await rig.effects("done")) == 10
+
+
+async def test_a_decline_that_was_still_unread_outranks_the_rows_approval(rig):
+    await imported(rig, row("c", "matched", updated_at="2026-06-01 00:00:00"))
+
+    await rig.settle(p2m("c", line("A"), kyc="DECLINE"))  # received in March
+
+    assert (rig.saved, await rig.status()) == ([], "kyc_declined")
+
+
+async def test_a_later_export_can_approve_what_an_earlier_one_held(rig):
+    await imported(rig, row("c", "kyc_pending", kyc="REVIEW"))
+    await imported(rig, row("c", "matched"))
+
+    await rig.settle()
+
+    assert rig.saved == ["A"]
+
+
+async def test_a_save_that_was_out_during_the_import_is_not_tried_again(rig):
+    await rig.receive(p2m("c", line("A")), synced("c", 700100))
+    [claimed] = await rig.claim()
+    await imported(rig, row())
+
+    await rig.report(claimed, Unavailable("429"))
+    await rig.settle()
+
+    assert rig.bydesign.calls == []
+
+
+async def test_a_cart_that_was_handed_back_sends_nothing_more_unasked(rig):
+    await rig.receive(p2m("c", line("A"), line("B")), synced("c", 700100))
+    [claimed] = await rig.claim()
+    await rig.report(claimed, await rig.perform(claimed))
+    marked = row(last_error="saved by Paystream")
+
+    assert await imported(rig, marked) == {"recorded": {"for_a_person": 1}}
+    await rig.settle()
+
+    assert booked(rig) == (["64.50"], False)
+    assert await imported(rig, marked) == {"recorded": {"already_imported": 1}}
+    await rig.decide("send")
+    await rig.settle()
+    assert booked(rig) == (["64.50", "64.50"], True)
+
+
+async def test_an_order_that_was_left_with_a_promise_is_asked_about_once_that_is_paid(rig):
+    promised = row("c", "recorded", line("A", status="Pending"), order_posted_at=None)
+    await imported(rig, promised, leaves_unposted=True)
+    assert await judge(rig) == []
+
+    await rig.settle(p2m("c", line("A")))
+    await rig.decide("corrected")
+
+    assert [review["choices"] for review in await rig.reviews()] == [["post", "leave"]]
+
+
+@pytest.mark.parametrize(
+    ("amounts", "said"),
+    [
+        (["64.50", "64.50"], "2 times"),
+        (["1.00"], "other terms"),
+        (["64.50"], "no record of posting"),
+    ],
+)
+async def test_a_lookup_posts_nothing_that_a_person_should_see_first(rig, amounts, said):
+    rig.set(BY_DESIGN_PAYMENT_LISTING=True)
+    for amount in amounts:
+        saved_by_the_droplet(rig, "A", amount)
+    await imported(rig, row("c", "matched", recorded_at="2026-03-01 12:00:00"))
+
+    await rig.settle()
+
+    assert ([said in it["reason"] for it in await judge(rig)], booked(rig)) == ([True], ([], False))

@@ -70,6 +70,8 @@ def test_the_address_is_found_in_each_form_of_fluids_body(body):
         ("matched", {"bydesign_recording_attempts": 1}, "perhaps"),
         ("kyc_pending", {"bydesign_recording_attempts": 2}, "perhaps"),
         ("pending", {"recorded_at": "2026-03-02 12:00:00"}, "perhaps"),
+        ("kyc_declined", {"matched_at": "2026-03-02 12:00:00"}, "perhaps"),
+        ("matched", {"matched_at": "2026-03-02 12:00:00"}, "nothing"),
         ("matched", {"last_error": "Net::ReadTimeout"}, "perhaps"),
     ],
 )

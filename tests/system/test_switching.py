@@ -83,12 +83,14 @@ def test_switching_over_going_back_and_switching_again_saves_nothing_twice(own, 
         assert [it["key"] for it in own.ask("effects", "list")] == ["bydesign:save:4:F"]
         assert [len(saves(own, order)) for order in (1, 2, 3, 4, 5)] == [0, 1, 1, 0, 1]
 
+        own.send(p2m("back", line("B")), p2m("back", line("B", status="Refunded")))
+        eventually(lambda: own.cart("back").get("reviews"), what="the refund to be asked about")
         *_, from_moola, from_fluid = operator.follow("The way back", 1, 2, 4)
 
-        statuses = operator.psql("$RAILS_DB", "SELECT DISTINCT status FROM moola_payments")
+        statuses = operator.psql("$RAILS_DB", "SELECT status FROM moola_payments")
         bodies = [
             json.loads(it)["value"]["raw_body"] for it in (from_moola + from_fluid).splitlines()
         ]
-        assert (statuses, {it.body.decode() for it in resent} <= set(bodies)) == ([(3,)], True)
-        operator.follow("On the day", 1, 4, 5, 6, 7)
-        assert (len(bydesign.saves), own.ask("reviews", "list")) == (3, [])
+        assert (statuses, {it.body.decode() for it in resent} <= set(bodies)) == ([(3,)] * 6, True)
+        *_, check, _, _ = operator.follow("On the day", 1, 4, 5, 6, 7)
+        assert (len(bydesign.saves), "Rows: 6. New: 0." in check) == (3, True)

@@ -63,9 +63,17 @@ def listing_outcome(reply: Reply, request: str) -> Outcome:
     if not isinstance(payments, list):
         return payments
     sent = read_json(request.encode())
-    for payment in payments:
-        if names_the_line(payment, sent) and has_the_terms(payment, sent):
-            return Done(listed_id(payment))
+    own = [payment for payment in payments if names_the_line(payment, sent)]
+    ids = ", ".join(listed_id(payment) or "?" for payment in own[:10])
+    if len(own) > 1:
+        reason = (
+            f"ByDesign has this line {len(own)} times, as payments {ids}: keep one, and say done"
+        )
+        return Unknown(reason, needs_person=True)
+    if own and has_the_terms(own[0], sent):
+        return Done(listed_id(own[0]))
+    if own:
+        return Unknown(f"ByDesign has this line with other terms, as payment {ids}: mend, say done")
     return Unknown("the Save got no clear answer, and the order's payments do not show it")
 
 

@@ -38,6 +38,8 @@ CREATE TABLE erasures (  -- each id by which a record in Kafka may name an erase
     at        timestamptz NOT NULL DEFAULT now(),
     PRIMARY KEY (reference, entity)
 );
+-- Its buyer's calls are filed under a hash of each e-mail address that the cart has had.
+ALTER TABLE checkouts ADD COLUMN former_payers text[] NOT NULL DEFAULT '{}';
 CREATE INDEX idempotency_keys_by_result
     ON idempotency_keys (substring(result::text FROM '^\{"id":"([^"]{1,100})"'));
 
