@@ -8,6 +8,7 @@ from paystream.db.database import Session
 from paystream.disposition import Disposed, Evidence
 from paystream.effects.store import load_book
 from paystream.settings import Settings
+from paystream.totals.store import Arrivals
 
 _TIMES = """
     SELECT key, CASE WHEN state IN ('done', 'cancelled') THEN updated_at ELSE created_at END AS at
@@ -25,6 +26,8 @@ class Disposer(NamedTuple):
     """Stores an empty payment, if an unusable webhook is the first that we hear of it."""
     planner: str | None = None
     """The `flow` whose planner must hear of `handled`, because its calls cannot be cancelled."""
+    arrivals: Arrivals | None = None
+    """For a flow whose events bear the provider's time, and not the time that we heard of it."""
 
 
 async def evidence_of(session: Session, settings: Settings, entities: Collection[str]) -> Evidence:

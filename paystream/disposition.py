@@ -6,7 +6,7 @@ Each flow derives it in one pure function of what is stored. `Evidence` holds wh
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from datetime import datetime, timedelta
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 from paystream.effects.book import Book, letter_id
 from paystream.effects.model import Effect, Review
@@ -46,6 +46,8 @@ class Waiting:
     may_have_moved: bool = True
     calls: tuple[str, ...] = ()
     """The keys of the effects that it waits for."""
+    is_closed: bool = False
+    """It has ended unpaid, and only the provider's confirmation of that is awaited."""
 
 
 @dataclass(frozen=True)
@@ -69,6 +71,26 @@ class Look(NamedTuple):
     effect: Effect
 
 
+Money = Literal["recorded", "unrecorded", "unconfirmed", "outgoing"]
+"""It is in `payments.events`; it is paid, and in no event; it may be paid; it is to go out."""
+
+
+class Item(NamedTuple):
+    """A payment's money, or one line's, as lists and totals show it."""
+
+    flow: str
+    gateway: str | None
+    payment_id: str | None
+    """With `flow` and `gateway`, as its events have it."""
+    money: Money
+    amount_minor: int | None
+    """None where it is not known, as when the provider took another amount than we asked for."""
+    currency: str | None
+    came_at: datetime
+    paid_at: datetime | None = None
+    """The provider's time, if it gives one."""
+
+
 @dataclass(frozen=True)
 class Disposed:
     """One payment and its disposition. An entity may have several payments."""
@@ -82,6 +104,8 @@ class Disposed:
     look: Look | None = None
     words_heard: int = 0
     """For a provider that cannot be asked. `handled` covers only the words that came before it."""
+    items: tuple[Item, ...] = ()
+    """With none, it is listed while it is unfinished, and none of it counts as paid."""
 
 
 class Looks(NamedTuple):
@@ -175,13 +199,13 @@ class Evidence:
         what, last = f"a last look at {provider}", question(int(looks.lasts.total_seconds()))
         answer = self.book.effects_of(last.entity).get(last.key)
         if answer and (answer.result or "").startswith(NO_ANSWER):
-            return Waiting(what, since, ends, advice), None
+            return Waiting(what, since, ends, advice, is_closed=True), None
         # History is not asked about, as it all would be on an upgrade. `reconcile` covers it.
         if look is None or (self.now > ends + _MISSED_FOR_GOOD and not is_planned):
             return Finished("it was not paid"), None
         asked_at = self.times.get(look.effect.key, self.now) if look.at >= ends else ends
         deadline = max(ends, asked_at) + self.overdue_after
-        return Waiting(what, since, deadline, advice), look
+        return Waiting(what, since, deadline, advice, is_closed=True), look
 
 
 def at_present(disposition: Disposition, now: datetime) -> Disposition:

@@ -7,7 +7,7 @@ from paystream.db.database import Database, Session, as_json
 from paystream.errors import UnavailableError
 from paystream.kafka.publisher import Outgoing, Publisher
 from paystream.logs import log
-from paystream.totals import add_to_totals
+from paystream.totals.store import Arrivals, add_to_totals
 from paystream.waiting import wait_for_event
 from schemas.codec import BUILT_IN
 from schemas.topics import PAYMENT_EVENTS, TOPICS, Publication
@@ -43,9 +43,12 @@ async def add_to_outbox(session: Session, publications: Iterable[Publication]) -
 class Relay:
     """Moves the outbox to Kafka. Every sinks process runs one, and they take turns."""
 
-    def __init__(self, database: Database, publisher: Publisher) -> None:
+    def __init__(
+        self, database: Database, publisher: Publisher, arrivals: Arrivals | None = None
+    ) -> None:
         self._database = database
         self._publisher = publisher
+        self._arrivals = arrivals
         self._woken = asyncio.Event()
 
     def wake(self) -> None:
@@ -70,9 +73,9 @@ class Relay:
         reframe = self._publisher.codec.reframe
         async with self._database.transaction() as session:
             rows = await session.rows(_TAKE, limit=_BATCH, topics=list(TOPICS))
-            payments = [row["value"] for row in rows if row["topic"] == PAYMENT_EVENTS.name]
-            await add_to_totals(session, payments)
             rows.sort(key=lambda row: row["seq"])
+            if payments := [row["value"] for row in rows if row["topic"] == PAYMENT_EVENTS.name]:
+                await add_to_totals(session, payments, self._arrivals)
             await self._publisher.send(
                 [Outgoing(TOPICS[r["topic"]], r["key"].encode(), reframe(r["value"])) for r in rows]
             )

@@ -10,7 +10,7 @@ from typing import Annotated
 import psutil
 import typer
 
-from ops.bench import billing, console, end_to_end, ingress, join, vending, wallet
+from ops.bench import billing, console, end_to_end, ingress, join, payments, vending, wallet
 from ops.bench.bench import Bench
 from ops.cli.serve import interrupt_on_sigterm
 from ops.local import kafka_jars
@@ -30,6 +30,7 @@ _MEASUREMENTS = {
     "credits": wallet.through_one_clearing_account,
     "polls": vending.paid_polls,
     "timeline": console.search_and_timeline,
+    "payments": payments.lists_and_totals,
 }
 _AT_LEAST = {
     "end_to_end_vs_job_queue": 3,
@@ -50,6 +51,8 @@ _AT_MOST = {
     "wallet_connections": 8,
     "paid_poll_at_10x": 1.3,
     "timeline_at_10x": 2,
+    "list_at_10x": 2,
+    "totals_at_10x": 2,
 }
 
 

@@ -8,10 +8,11 @@ import typer
 from rich.progress import MofNCompleteColumn, Progress
 
 from ops.cli.serve import interrupt_on_sigterm
-from ops.cli.shared import AsJson, DataDir, From, settings_for
+from ops.cli.shared import AsJson, DataDir, From, Zone, settings_for
 from ops.terminal import cell, notes, output, print_json
 from paystream.export.formats import Format
 from paystream.kafka.positions import parse_start
+from paystream.typed_times import parse_zone
 
 app = typer.Typer()
 
@@ -25,6 +26,7 @@ def export(
     until: Annotated[
         str, typer.Option(help="Stop just before this offset or time of publication.")
     ] = "latest",
+    timezone: Zone = "UTC",
     file_format: Annotated[
         Format | None,
         typer.Option("--format", case_sensitive=False, help="Default: by the file's suffix."),
@@ -39,6 +41,7 @@ def export(
     def name_left_out(record: run.LeftOut) -> None:
         notes.print(cell(f"Left out {record.position}: {record.reason}"), soft_wrap=True)
 
+    zone = parse_zone(timezone)
     interrupt_on_sigterm()
     columns = (*Progress.get_default_columns(), MofNCompleteColumn())
     with Progress(*columns, console=notes, transient=True, disable=not notes.is_terminal) as bar:
@@ -46,15 +49,18 @@ def export(
         report = run.export(
             settings_for(data_dir),
             file,
-            parse_start(start),
-            parse_start(until),
+            parse_start(start, zone),
+            parse_start(until, zone),
             file_format=file_format,
             overwrite=overwrite,
             on_progress=lambda done, total: bar.update(task, completed=done, total=total),
             on_left_out=name_left_out,
         )
     for warning in report.warnings:
-        notes.print(warning, style="yellow")
+        notes.print(cell(warning), style="yellow", soft_wrap=True)
+    for reason in report.unchecked:
+        unknown = "It is not known whether any payment is paid but not yet recorded"
+        notes.print(cell(f"{unknown}: {reason}"), style="yellow", soft_wrap=True)
     if as_json:
         print_json(report)
     else:

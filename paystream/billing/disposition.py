@@ -4,14 +4,16 @@ from collections.abc import Sequence
 from datetime import timedelta
 from functools import partial
 
-from paystream.billing.rules import DEACTIVATED, Charge, entity_of
+from paystream.billing.rules import DEACTIVATED, FLOW, RECEIVER, Charge, entity_of
 from paystream.disposition import (
     Disposed,
     Disposition,
     Evidence,
     Finished,
+    Item,
     Look,
     Looks,
+    Money,
     NeedsPerson,
     look_after,
 )
@@ -19,6 +21,7 @@ from paystream.disposition import (
 LOOKS_LAST = timedelta(days=1)
 
 _STILL_OWED = timedelta(days=62)
+_MONEY: dict[str, Money] = {"succeeded": "recorded", "declined": "recorded", "held": "unrecorded"}
 
 
 def dispose(
@@ -28,8 +31,20 @@ def dispose(
     next_tries = [it for it in later if charge.period and it.period == charge.period]
     state, look = _disposition(charge, next_tries, evidence, first_look)
     name = f"charge {charge.order_id}"
-    return Disposed(
-        entity_of(charge.user_id), name, charge.amount_minor, charge.currency, state, look
+    money = charge.amount_minor, charge.currency
+    return Disposed(entity_of(charge.user_id), name, *money, state, look, items=(_item(charge),))
+
+
+def _item(charge: Charge) -> Item:
+    """Cardcom has approved a held charge, but not for our amount."""
+    return Item(
+        FLOW,
+        RECEIVER,
+        charge.deal_number or charge.order_id,
+        _MONEY.get(charge.status, "unconfirmed"),
+        None if charge.status == "held" else charge.amount_minor,
+        charge.currency,
+        charge.settled_at or charge.created_at,
     )
 
 

@@ -1,12 +1,20 @@
 """Reads what a cart's disposition follows from."""
 
+from collections.abc import Sequence
+from datetime import datetime
+
 from paystream.carts.disposition import dispose
+from paystream.carts.items import arrival_of
 from paystream.carts.plan import FLOW, entity_of
 from paystream.carts.store import CartPlanner, begin_cart, load_carts
 from paystream.db.database import Session
 from paystream.disposers import Disposer, evidence_of
 from paystream.disposition import Disposed
 from paystream.settings import Settings
+from schemas.codec import BUILT_IN
+from schemas.events import Cart, PaymentEvent
+
+_CARTS = "SELECT cart_token, cart FROM carts WHERE cart_token = ANY(%(tokens)s)"
 
 
 async def read_carts(session: Session, settings: Settings, tokens: list[str]) -> list[Disposed]:
@@ -17,4 +25,13 @@ async def read_carts(session: Session, settings: Settings, tokens: list[str]) ->
     return [dispose(row.cart, progress, evidence) for row, progress in plans]
 
 
-DISPOSERS = (Disposer("cart", read_carts, begin_cart, FLOW),)
+async def arrivals(session: Session, events: Sequence[PaymentEvent]) -> dict[str, datetime]:
+    rows = await session.rows(
+        _CARTS, tokens=[it.reference for it in events if "\0" not in it.reference]
+    )
+    carts = {row["cart_token"]: BUILT_IN.decode(Cart, row["cart"]) for row in rows}
+    known = (event for event in events if event.reference in carts)
+    return {event.event_id: arrival_of(event, carts[event.reference]) for event in known}
+
+
+DISPOSERS = (Disposer("cart", read_carts, begin_cart, FLOW, arrivals),)

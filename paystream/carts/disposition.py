@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from datetime import datetime, timedelta
 
+from paystream.carts.items import items_of
 from paystream.carts.lines import verdict_in
 from paystream.carts.plan import Progress, entity_of
 from paystream.carts.rulings import PART, UNPAID
@@ -28,6 +29,7 @@ def dispose(cart: Cart, progress: Progress, evidence: Evidence) -> Disposed:
         currency,
         disposition,
         words_heard=len(cart.payments),
+        items=items_of(cart, progress, evidence.now),
     )
 
 

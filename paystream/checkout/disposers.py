@@ -1,7 +1,7 @@
 """Reads what a cart's disposition follows from, with its checkout."""
 
 from paystream.carts import plan as carts
-from paystream.carts.disposers import read_carts
+from paystream.carts.disposers import arrivals, read_carts
 from paystream.carts.store import begin_cart
 from paystream.checkout.disposition import before_any_webhook, with_its_checkout
 from paystream.checkout.flow import CHECKOUT
@@ -35,4 +35,4 @@ async def read(session: Session, settings: Settings, tokens: list[str]) -> list[
     ]
 
 
-DISPOSERS = (Disposer("cart", read, begin_cart, carts.FLOW),)
+DISPOSERS = (Disposer("cart", read, begin_cart, carts.FLOW, arrivals),)

@@ -10,11 +10,15 @@ from paystream.errors import OperatorError
 from paystream.export.files import SeenEvents, whole_file
 from paystream.export.formats import WRITERS, Format, format_of
 from paystream.export.rows import Row, row_of
+from paystream.export.unrecorded import look_for_unrecorded
 from paystream.kafka.admin import Admin
+from paystream.kafka.positions import OffsetOrTime
 from paystream.kafka.reader import Start, Stretch, find_stretch, read_stretch
 from paystream.kafka.record import Record
 from paystream.kafka.registry import open_codec
 from paystream.settings import Settings
+from paystream.typed_times import Span
+from paystream.waiting import run_to_its_end
 from schemas.codec import Codec, UndecodableError
 from schemas.events import PaymentEvent
 from schemas.topics import PAYMENT_EVENTS
@@ -44,6 +48,8 @@ class Exported:
     """The first of the conflicting and undecodable records. `on_left_out` hears of them all."""
     warnings: list[str] = field(default_factory=list)
     offsets: list[dict[str, int]] = field(default_factory=list)
+    unchecked: list[str] = field(default_factory=list)
+    """Why it is not known whether paid money is missing from the topic."""
 
 
 def export(
@@ -60,7 +66,14 @@ def export(
     report = Exported(str(target), format_of(target, file_format))
     _check_order(start, until)
     with whole_file(target, overwrite=overwrite) as unfinished:
-        stretch = _stretch_of(Admin(settings), start, until, report)
+        admin = Admin(settings)
+        start, until = _resolved(admin, start, until)
+        _check_order(start, until)
+        # Before the topic's end is fixed, so that what is recorded meanwhile is in the file.
+        span = Span(*(it if isinstance(it, datetime) else None for it in (start, until)))
+        unrecorded, report.unchecked = run_to_its_end(look_for_unrecorded(settings, span))
+        stretch = _stretch_of(admin, start, until, report)
+        report.warnings += unrecorded
         codec, total = open_codec(settings), sum(map(len, stretch.values()))
         with (
             closing(SeenEvents(unfinished.with_name("seen"))) as seen,
@@ -69,6 +82,12 @@ def export(
             counted = _counted(records, report, lambda done: on_progress(done, total))
             WRITERS[report.format](unfinished, _rows(counted, codec, seen, report, on_left_out))
     return report
+
+
+def _resolved(admin: Admin, *places: Start) -> list[Start]:
+    """Digits that could be an offset or a time are whichever the topic's length allows."""
+    longest = max(admin.ends(admin.partitions([PAYMENT_EVENTS])).values())
+    return [it.in_a_log_of(longest) if isinstance(it, OffsetOrTime) else it for it in places]
 
 
 def _check_order(start: Start, until: Start) -> None:

@@ -7,7 +7,7 @@ from datetime import datetime
 from typing import Literal, TypedDict
 
 from paystream.catalogue import flows_of
-from paystream.db.database import Session
+from paystream.db.database import Session, translated_errors
 from paystream.disposers import Disposer
 from paystream.disposition import (
     HANDLED,
@@ -20,8 +20,9 @@ from paystream.disposition import (
 from paystream.effects.book import Book
 from paystream.effects.operator import Planners
 from paystream.effects.store import reviews_of
-from paystream.errors import OperatorError
+from paystream.errors import OperatorError, SetupError, UnavailableError, describe
 from paystream.flows import disposers
+from paystream.logs import log
 from paystream.operating.lists import listed_among
 from paystream.settings import Settings
 from paystream.times import to_datetime, to_micros
@@ -59,6 +60,25 @@ async def derive(
         if prefix in known:
             ids[prefix].append(rest)
     return [it for prefix in ids for it in await known[prefix].read(session, settings, ids[prefix])]
+
+
+async def derive_each(
+    session: Session, settings: Settings, known: Mapping[str, Disposer], entities: list[str]
+) -> list[Disposed]:
+    """A payment that its flow cannot judge is for a person, and holds up no other."""
+    try:
+        with translated_errors():
+            async with session.savepoint():
+                return await derive(session, settings, known, entities)
+    except (UnavailableError, SetupError):
+        raise
+    except Exception as error:
+        if middle := len(entities) // 2:
+            first = await derive_each(session, settings, known, entities[:middle])
+            return first + await derive_each(session, settings, known, entities[middle:])
+        log.error("payment not judged", entity=entities[0], error=describe(error))
+        fault = NeedsPerson(f"it cannot be judged: {describe(error)}", "Check it by hand")
+        return [Disposed(entities[0], "payment", None, None, fault)]
 
 
 async def reviews_on(session: Session, entities: Collection[str]) -> Book:

@@ -10,7 +10,7 @@ from datetime import datetime, timedelta
 from typing import NamedTuple
 
 from paystream import flows
-from paystream.db.database import Session, as_json, translated_errors
+from paystream.db.database import Session, as_json
 from paystream.disposition import (
     HANDLED,
     Disposed,
@@ -21,10 +21,9 @@ from paystream.disposition import (
 )
 from paystream.effects.book import Book
 from paystream.effects.store import save_book
-from paystream.errors import SetupError, UnavailableError, describe
-from paystream.logs import log
 from paystream.money import in_words
-from paystream.operating.dispositions import as_it_stands, derive, matter_of, reviews_on
+from paystream.operating.dispositions import as_it_stands, derive_each, matter_of, reviews_on
+from paystream.operating.payment_items import keep_items, rows_of
 from paystream.services import Services
 from paystream.settings import Settings
 from paystream.times import to_datetime
@@ -44,6 +43,7 @@ _TAKE_CHANGED = f"""
 """
 _DUE = """SELECT entity FROM open_payments WHERE listed_as IS {listed} NULL AND look_at <= now()
           ORDER BY look_at LIMIT {limit}"""
+_BY_AN_OLDER_JUDGE = f"SELECT entity FROM open_payments WHERE is_itemised IS NULL LIMIT {BATCH}"
 _FORGET = "DELETE FROM open_payments WHERE entity = ANY(%(entities)s)"
 _KEEP = (
     "INSERT INTO open_payments SELECT * FROM json_populate_recordset(NULL::open_payments, %(rows)s)"
@@ -64,6 +64,7 @@ class _OpenRow(NamedTuple):
     deadline: datetime | None = None
     may_have_moved: bool = False
     calls: tuple[str, ...] = ()
+    is_itemised: bool = True
 
 
 def turn_seconds(settings: Settings) -> float:
@@ -101,6 +102,7 @@ class Judge:
             return False
         changed = await session.rows(_TAKE_CHANGED)
         due = await session.rows(_DUE.format(listed="", limit=BATCH))
+        due += await session.rows(_BY_AN_OLDER_JUDGE) if with_listed else []
         limit = _LISTED_IN_A_TURN * with_listed  # so that a long list costs no more than a short
         listed = await session.rows(_DUE.format(listed="NOT", limit=limit))
         named = {row["entity"] for row in (*changed, *due, *listed)}
@@ -108,14 +110,13 @@ class Judge:
             await self._judge(session, entities)
         if strangers := [row["entity"] for row in (*due, *listed) if row["entity"] not in entities]:
             await session.write(_FORGET, entities=strangers)  # their flow is no longer declared
-        return BATCH in (len(changed), len(due))
+        return max(len(changed), len(due)) >= BATCH
 
     async def _judge(self, session: Session, entities: list[str]) -> None:
         settings = self._services.settings
         book = await reviews_on(session, entities)
-        standing = await as_it_stands(
-            session, settings, await self._derive(session, entities), book
-        )
+        derived = await derive_each(session, settings, self._disposers, entities)
+        standing = await as_it_stands(session, settings, derived, book)
         soon = timedelta(seconds=3 * turn_seconds(settings))
         rows = [
             row
@@ -127,26 +128,12 @@ class Judge:
         await session.write(_FORGET, entities=entities)
         if rows:
             await session.write(_KEEP, rows=as_json([row._asdict() for row in rows]))
+        items = rows_of(standing, self._services.flows, to_datetime(book.now))
+        await keep_items(session, entities, items)
         await save_book(session, book)
 
     def _planner_of(self, entity: str) -> str:
         return self._disposers[entity.partition(":")[0]].planner or flows.DISPOSITIONS
-
-    async def _derive(self, session: Session, entities: list[str]) -> list[Disposed]:
-        """A payment that its flow cannot judge is for a person, and holds up no other."""
-        try:
-            with translated_errors():
-                async with session.savepoint():
-                    return await derive(session, self._services.settings, self._disposers, entities)
-        except (UnavailableError, SetupError):
-            raise
-        except Exception as error:
-            if middle := len(entities) // 2:
-                first = await self._derive(session, entities[:middle])
-                return first + await self._derive(session, entities[middle:])
-            log.error("payment not judged", entity=entities[0], error=describe(error))
-            fault = NeedsPerson(f"it cannot be judged: {describe(error)}", "Check it by hand")
-            return [Disposed(entities[0], "payment", None, None, fault)]
 
 
 def _open_row(disposed: Disposed, flow: str, book: Book, soon: timedelta) -> _OpenRow | None:

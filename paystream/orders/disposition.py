@@ -12,6 +12,7 @@ from paystream.disposition import (
     Disposition,
     Evidence,
     Finished,
+    Item,
     Look,
     Looks,
     NeedsPerson,
@@ -58,7 +59,7 @@ def dispose(facts: Facts, evidence: Evidence, first_look: timedelta) -> Disposed
         state = unpaid if isinstance(state, Finished) else state
     name = f"{payment.provider} payment {payment.id}"
     money = payment.amount_minor, payment.currency
-    return Disposed(entity_of(payment.order_id), name, *money, state, look)
+    return Disposed(entity_of(payment.order_id), name, *money, state, look, items=(_item(facts),))
 
 
 def dispose_refund(
@@ -83,7 +84,20 @@ def dispose_refund(
         state, look = evidence.closed_unpaid(payment.provider, refund.created_at, looks, question)
     state = evidence.asked(entity, refund.id) or state
     name = f"{payment.provider} refund {refund.id}"
-    return Disposed(entity, name, refund.amount_minor, payment.currency, state, look)
+    money = refund.amount_minor, payment.currency
+    item = Item(FLOW, payment.provider, refund.id, "outgoing", *money, refund.created_at)
+    return Disposed(entity, name, *money, state, look, items=(item,))
+
+
+def _item(facts: Facts) -> Item:
+    """Once it has been completed its events follow the money, through any dispute."""
+    payment = facts.payment
+    named = FLOW, payment.provider, payment.provider_ref or payment.id
+    if payment.paid_at:
+        return Item(*named, "recorded", payment.amount_minor, payment.currency, payment.paid_at)
+    if payment.is_verified and (left := payment.amount_minor - payment.refunded_minor):
+        return Item(*named, "unrecorded", left, payment.currency, facts.changed_at)
+    return Item(*named, "unconfirmed", payment.amount_minor, payment.currency, facts.changed_at)
 
 
 def _may_have_been_taken(refund: Effect) -> bool:

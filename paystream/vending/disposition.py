@@ -2,10 +2,10 @@
 
 from datetime import datetime, timedelta
 
-from paystream.disposition import Disposed, Disposition, Evidence, Finished, Looks, Waiting
+from paystream.disposition import Disposed, Disposition, Evidence, Finished, Item, Looks, Waiting
 from paystream.effects.model import Effect
 from paystream.vending import plan
-from paystream.vending.model import Sale
+from paystream.vending.model import FLOW, RECEIVER, Sale
 
 LOOKS_LAST = timedelta(hours=6)
 
@@ -25,7 +25,17 @@ def dispose(
     if isinstance(state, Finished) and sale.status in ("FAILED", "EXPIRED") and was_shown:
         looks = Looks(first_look, LOOKS_LAST)
         state, look = evidence.closed_unpaid("Mercado Pago", changed_at, looks, question)
-    return Disposed(sale.entity, "sale", sale.amount_minor, sale.currency, state, look)
+    money, items = (sale.amount_minor, sale.currency), (_item(sale),)
+    return Disposed(sale.entity, "sale", *money, state, look, items=items)
+
+
+def _item(sale: Sale) -> Item:
+    named, money = (FLOW, RECEIVER, sale.order_id or sale.id), (sale.amount_minor, sale.currency)
+    if sale.approved_at:
+        return Item(*named, "recorded", *money, sale.approved_at)
+    if sale.hold and sale.status != "REFUNDED":  # it is paid, but not as the sale asked
+        return Item(*named, "unrecorded", None, sale.currency, sale.created_at)
+    return Item(*named, "unconfirmed", *money, sale.created_at)
 
 
 def _disposition(sale: Sale, changed_at: datetime, evidence: Evidence) -> Disposition:

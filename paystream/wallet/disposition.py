@@ -3,10 +3,20 @@
 from collections.abc import Collection, Sequence
 from datetime import timedelta
 
-from paystream.disposition import Disposed, Disposition, Evidence, Finished, NeedsPerson, Waiting
+from paystream.disposition import (
+    Disposed,
+    Disposition,
+    Evidence,
+    Finished,
+    Item,
+    Money,
+    NeedsPerson,
+    Waiting,
+)
 from paystream.payments.disposition import Try, disposition_of
 
 _GRAVEST_FIRST = (NeedsPerson, Waiting, Finished)
+_FLOWS = {"credit": "wallet-withdrawal"}
 
 
 def dispose(
@@ -30,8 +40,30 @@ def dispose(
         looks += [look] if look else []
     states.append(Finished("it moved no money at a gateway"))
     gravest = min(states, key=_gravity)
-    return Disposed(
-        entity, "payment", *money, gravest, min(looks, key=lambda it: it.at, default=None)
+    look = min(looks, key=lambda it: it.at, default=None)
+    # An earlier try that was given up may have taken the money all the same.
+    shown = [it for it in tries if it is tries[-1] or it.transaction.status == "success"]
+    items = tuple(_item(it, is_booked=it.transaction.id not in unbooked) for it in shown)
+    return Disposed(entity, "payment", *money, gravest, look, items=items)
+
+
+def _item(attempt: Try, *, is_booked: bool) -> Item:
+    """The transaction that books it also announces it."""
+    transaction = attempt.transaction
+    has_succeeded = transaction.status == "success"
+    money: Money = "recorded" if is_booked else "unrecorded"
+    if transaction.operation in ("refund", "credit"):
+        money = "recorded" if has_succeeded and is_booked else "outgoing"
+    elif not has_succeeded or transaction.operation in ("preauthorize", "reverse"):
+        money = "unconfirmed"
+    return Item(
+        _FLOWS.get(transaction.operation, "wallet"),
+        transaction.gateway,
+        transaction.reference or transaction.id,
+        money,
+        transaction.amount_minor,
+        transaction.currency,
+        attempt.created_at,
     )
 
 
