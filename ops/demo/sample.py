@@ -4,6 +4,7 @@ import asyncio
 import random
 import secrets
 import threading
+import time
 from collections.abc import Callable
 from itertools import count
 
@@ -96,7 +97,9 @@ class Sample:
         number = number or next(self._numbers)
         token, line_id = f"cart-{number}", f"L{number}"
         webhooks = [
-            p2m(token, card_line(line_id, self._amount())),
+            p2m(
+                token, card_line(line_id, self._amount()), completed_at=str(time.time_ns() // 10**6)
+            ),
             card(token, line_id),
             synced(token, number),
         ]

@@ -104,7 +104,8 @@ async def lag_warnings(services: Services) -> list[str]:
 
 async def lag_warnings_or_raise(services: Services) -> list[str]:
     def lag() -> dict[str, int]:
-        groups = (name for name in READERS if name not in _BRING_NO_PAYMENT)
+        groups = [name for name in READERS if name not in _BRING_NO_PAYMENT]
+        services.admin.check_topics([it for name in groups for it in READERS[name]], patience=0)
         return {name: services.admin.lag(name, READERS[name]) for name in groups}
 
     services.settings.require("KAFKA_BOOTSTRAP_SERVERS")

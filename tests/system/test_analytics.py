@@ -75,6 +75,17 @@ def test_adjacent_ranges_share_no_record_and_miss_none(topic, tmp_path):
     assert exported(2, "latest") == (["slow-clock"], [])
 
 
+def test_digits_that_are_a_day_are_read_in_the_zone_that_is_given(topic, tmp_path):
+    topic.publish(payment("before"), at=NOON + 6 * HOUR)
+    topic.publish(payment("after"), at=NOON + 7 * HOUR)
+    command = Deployment(topic.values, None, tmp_path).command
+    result = command("export", "out.jsonl", "--from", "20260303", "--timezone", "Asia/Kathmandu")
+    assert ids_in(tmp_path / "out.jsonl") == ["after"]
+    assert "It is not known whether any payment is paid but not yet recorded" in result.stderr
+    refused = command("export", "other.jsonl", "--from", "20260303", "--until", "2026-03-02")
+    assert "--until must come after --from" in refused.stderr
+
+
 def test_an_export_that_fails_or_is_refused_changes_nothing(topic, tmp_path):
     def interrupt(_left_out):
         raise KeyboardInterrupt
