@@ -86,7 +86,8 @@ class Item(NamedTuple):
     amount_minor: int | None
     """None where it is not known, as when the provider took another amount than we asked for."""
     currency: str | None
-    came_at: datetime
+    came_at: datetime | None
+    """None stands for the time of its first review."""
     paid_at: datetime | None = None
     """The provider's time, if it gives one."""
 

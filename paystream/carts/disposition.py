@@ -29,7 +29,7 @@ def dispose(cart: Cart, progress: Progress, evidence: Evidence) -> Disposed:
         currency,
         disposition,
         words_heard=len(cart.payments),
-        items=items_of(cart, progress, evidence.now),
+        items=items_of(cart, progress),
     )
 
 

@@ -15,15 +15,15 @@ _GATEWAY = "moola"
 _SAID_AS = {"completed": ("SUCCESS",), "failed": ("DECLINED", "FAILED")}
 
 
-def items_of(cart: Cart, progress: Progress, now: datetime) -> tuple[Item, ...]:
+def items_of(cart: Cart, progress: Progress) -> tuple[Item, ...]:
     if not (progress.lines and cart.payments):
-        heard_at = to_datetime(cart.updated_at) if cart.updated_at else now
+        heard_at = to_datetime(cart.updated_at) if cart.updated_at else None
         return (Item(FLOW, _GATEWAY, None, "unconfirmed", None, None, heard_at),)
     return tuple(
         Item(
             FLOW,
             _GATEWAY,
-            line.id,
+            f"{line.id}, the rest" if number else line.id,
             money,
             amount_minor,
             line.currency,
@@ -31,7 +31,7 @@ def items_of(cart: Cart, progress: Progress, now: datetime) -> tuple[Item, ...]:
             to_datetime(paid_at(cart)),
         )
         for line in progress.lines
-        for money, amount_minor in _money_of(line, progress)
+        for number, (money, amount_minor) in enumerate(_money_of(line, progress))
     )
 
 

@@ -26,10 +26,19 @@ from schemas.topics import READERS, REFUSALS
 MOST_UNJUDGED = 2000
 MOST_UNPUBLISHED = 10_000
 
+# An event has the last word: Kafka can know of one that a restored database has forgotten.
 ITEMS = """
     items AS NOT MATERIALIZED (
-        SELECT * FROM payment_items WHERE entity NOT IN (SELECT unnest(%(changed)s::text[]))
-        UNION ALL SELECT * FROM json_populate_recordset(NULL::payment_items, %(fresh)s))
+        SELECT id, came_at, paid_at, flow, gateway, status, amount_minor, currency, reference,
+               payment_id, entity, waits_for,
+               CASE WHEN money = 'unrecorded' AND EXISTS (
+                        SELECT FROM payment_events e
+                        WHERE (e.reference, e.payment_id) = (r.reference, i.payment_id)
+                          AND e.status = 'completed' AND e.flow = i.flow OFFSET 0)
+                    THEN 'recorded' ELSE money END AS money
+        FROM (SELECT * FROM payment_items WHERE entity NOT IN (SELECT unnest(%(changed)s::text[]))
+              UNION ALL SELECT * FROM json_populate_recordset(NULL::payment_items, %(fresh)s)) i,
+             LATERAL (SELECT substr(entity, strpos(entity, ':') + 1) AS reference) r)
 """
 """For `WITH`, given `Books.item_parameters`."""
 
@@ -127,4 +136,4 @@ async def _judged_now(session: Session, services: Services, entities: list[str])
     book = await reviews_on(session, entities)
     derived = await derive_each(session, settings, disposers, entities)
     standing = await as_it_stands(session, settings, derived, book)
-    return rows_of(standing, services.flows, to_datetime(book.now))
+    return await rows_of(session, standing, services.flows, to_datetime(book.now))

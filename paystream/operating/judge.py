@@ -128,7 +128,7 @@ class Judge:
         await session.write(_FORGET, entities=entities)
         if rows:
             await session.write(_KEEP, rows=as_json([row._asdict() for row in rows]))
-        items = rows_of(standing, self._services.flows, to_datetime(book.now))
+        items = await rows_of(session, standing, self._services.flows, to_datetime(book.now))
         await keep_items(session, entities, items)
         await save_book(session, book)
 

@@ -44,7 +44,7 @@ _PAGE = f"""
             WHERE {_IS_WANTED_EVENT} AND {_NEXT})
         UNION ALL (
             SELECT id, came_at, paid_at, flow, gateway, status, money, amount_minor, currency,
-                   substr(entity, strpos(entity, ':') + 1), payment_id, entity, waits_for
+                   reference, payment_id, entity, waits_for
             FROM items
             WHERE {_IS_WANTED} AND CASE
                 WHEN %(status)s IS NULL THEN money <> 'recorded'
@@ -55,7 +55,7 @@ _PAGE = f"""
 _STILL_OPEN = f"""
     WITH {ITEMS}
     SELECT entity, payment_id, status, waits_for FROM items
-    WHERE entity = ANY(%(entities)s) AND money = 'recorded'
+    WHERE entity = ANY(%(entities)s) AND money = 'recorded' AND status <> 'by-hand'
 """
 _NAMES = f"""
     WITH RECURSIVE {SERIES}, {ITEMS}

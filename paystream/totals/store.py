@@ -23,6 +23,7 @@ _ADD_TO_SUMS = f"""
     SELECT clock, seconds, date_bin(make_interval(secs => seconds), at, 'epoch'),
            flow, gateway, status, currency, sum(sign), sum(sign * amount_minor)
     FROM counted, LATERAL (VALUES {_BUCKETS}) AS b(clock, seconds, at)
+    WHERE status <> 'failed'
     GROUP BY 1, 2, 3, 4, 5, 6, 7
     ON CONFLICT (clock, seconds, start, flow, gateway, status, currency) DO UPDATE
     SET count = s.count + excluded.count, amount_minor = s.amount_minor + excluded.amount_minor

@@ -38,7 +38,7 @@ _BY_DAY = f"""
         SELECT day, b.* FROM runs r, LATERAL (
             SELECT gateway, currency, status, count, amount_minor FROM payment_sums
             WHERE clock = 'paid' AND seconds = r.seconds AND start >= r.start AND start < r.until
-              AND status <> 'failed' OFFSET 0) b
+            OFFSET 0) b
         UNION ALL
         SELECT day, e.* FROM runs r, series s, LATERAL (
             SELECT gateway, currency, status, 1, amount_minor FROM payment_events

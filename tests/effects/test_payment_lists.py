@@ -17,7 +17,7 @@ from paystream.outbox import add_to_outbox
 from paystream.totals import add_to_totals
 from schemas.topics import PAYMENT_EVENTS, Publication
 from tests.support.billing import register
-from tests.support.judge import AT_ONCE, judge, the_decision, timeline
+from tests.support.judge import AT_ONCE, judge, judged_until, the_decision, timeline
 from tests.support.payments_topic import NOON, payment
 from tests.support.rig import DECISION, until
 from tests.support.shop import Shop
@@ -113,6 +113,16 @@ async def test_money_that_only_may_have_moved_is_listed_and_in_no_figure(rig):
     ]
 
 
+async def test_a_webhook_that_could_not_be_read_is_listed_at_one_time(rig):
+    await rig.post(p2m("c", line("A", "1,5")))
+    await rig.relay()
+    await judged_until(rig, lambda rows: any(it["about"] == "cart:c" for it in rows))
+    [first] = await listed(rig, "status", "amount_minor", "came_at")
+    await rig.sql("UPDATE open_payments SET look_at = now()")
+    assert (await figures(rig), first[:2]) == ({}, ("needs-person", None))
+    assert await listed(rig, "status", "amount_minor", "came_at") == [first]
+
+
 async def test_money_that_a_person_handled_stays_a_figure_until_it_is_saved(rig):
     rig.set(PAYSTREAM_OVERDUE_SECONDS=AT_ONCE)
     await rig.settle(p2m("c", line("A")))
@@ -123,6 +133,19 @@ async def test_money_that_a_person_handled_stays_a_figure_until_it_is_saved(rig)
     await rig.settle(ORDER)
     await rig.decide("send")
     await rig.settle()
+    assert await figures(rig) == {"USD": sold(6450)}
+
+
+async def test_a_line_that_moola_raises_after_its_save_is_unrecorded_for_the_rest(rig):
+    await rig.settle(p2m("c", line("A", "10.00")), ORDER)
+    await rig.post(p2m("c", line("A", "20.00")))
+    assert await figures(rig) == {"USD": sold(1000) | unrecorded(1000)}
+
+
+async def test_an_event_that_a_restored_database_forgot_is_not_also_unrecorded(rig):
+    await rig.receive(p2m("c", line("A")), ORDER)
+    await announce(rig, payment("from Kafka", reference="c", payment_id="A", amount_minor=6450))
+    await publish(rig)
     assert await figures(rig) == {"USD": sold(6450)}
 
 

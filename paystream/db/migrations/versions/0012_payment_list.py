@@ -22,7 +22,7 @@ CREATE INDEX payment_events_by_arrival ON payment_events (flow, gateway, status,
 CREATE INDEX payment_events_by_date ON payment_events (flow, gateway, status, paid_at, id);
 CREATE INDEX payment_events_by_payment ON payment_events (reference, payment_id, status);
 
-CREATE TABLE payment_sums (  -- of payment_events, over buckets of several lengths
+CREATE TABLE payment_sums (  -- of the events that moved money, over buckets of several lengths
     clock        text COLLATE "C" NOT NULL,
     seconds      int NOT NULL,
     start        timestamptz NOT NULL,
