@@ -1,4 +1,4 @@
-"""A table as psql writes it or a spreadsheet saves it, read a row at a time."""
+"""Tables as psql writes them or spreadsheets save them, read a row at a time; and safe cells."""
 
 import codecs
 import csv
@@ -6,6 +6,7 @@ import io
 import json
 import re
 from collections.abc import Collection, Iterator, Mapping
+from datetime import datetime
 from itertools import chain, islice
 from typing import BinaryIO, NamedTuple
 
@@ -19,6 +20,12 @@ _WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 _KEPT_AS_TEXT = re.compile(r'="([^"]*)"')
 _ROUNDED = re.compile(r"[0-9](?:[.,][0-9]+)?E\+[0-9]+", re.IGNORECASE)
 _WHOLE = re.compile(r"([0-9]+|[0-9]{1,3}(?:[,' \xa0\u202f][0-9]{3})+)(?:[.,]00?)?")
+# Where a spreadsheet is set to split on semicolons or tabs, a cell can begin inside ours.
+_BEFORE_FORMULA = re.compile(
+    r"""(?: ^ | (?<=[;\t\r\n]) )
+        (?= (?: [^\S\t\r\n] | ["\x00] )* [-=+@\uff0d\uff1d\uff0b\uff20] )""",
+    re.VERBOSE,
+)
 
 
 class Row(NamedTuple):
@@ -82,6 +89,13 @@ def whole_number(name: str, cell: str) -> int:
     if not (found := _WHOLE.fullmatch(unrounded(name, cell))) or len(cell) > 30:
         raise UnusableError(f"{name}: it is not a whole number")
     return int(re.sub("[^0-9]", "", found[1]))
+
+
+def spreadsheet_cell(value: object) -> object:
+    """For writing: text that a spreadsheet will not run."""
+    if isinstance(value, datetime):
+        return value.isoformat(timespec="microseconds").replace("+00:00", "Z")
+    return _BEFORE_FORMULA.sub("'", value) if isinstance(value, str) else value
 
 
 def _bare(title: str) -> str:

@@ -3,8 +3,9 @@
 from collections.abc import Sequence
 from typing import Any
 
+from paystream.carts.links import keep_unlinked_orders
 from paystream.carts.plan import POST_OVERTAKEN, token_of
-from paystream.carts.store import CartPlanner, file_older_carts, keep_unlinked_orders
+from paystream.carts.store import CartPlanner, file_older_carts
 from paystream.carts.wiring import BYDESIGN
 from paystream.checkout.wiring import cart_planner
 from paystream.db.database import Session

@@ -19,7 +19,9 @@ from paystream.kafka.admin import Offsets
 from paystream.kafka.horizon import LOOK_SECONDS, Horizon
 from paystream.logs import log
 from paystream.operating import receivers
+from paystream.operating.backfill import Backfill
 from paystream.operating.judge import seconds_late
+from paystream.operating.origins import Origins
 from paystream.outbox import Relay
 from paystream.services import Services
 from paystream.serving import Role
@@ -74,7 +76,8 @@ class Sinks(Role):
         await asyncio.to_thread(services.admin.check_topics, TOPICS.values())
         await asyncio.to_thread(lambda: services.codec)
         await services.pair.check()
-        self._relay = Relay(services.database, services.publisher)
+        arrivals = Origins(services.flows).arrivals
+        self._relay = Relay(services.database, services.publisher, arrivals)
         async with services.database.session() as session:
             await receivers.report(
                 session, [part.name for part in self._parts if part.receiver], ()
@@ -85,6 +88,7 @@ class Sinks(Role):
         if any(part.heeds_vetoes for part in self._parts):
             self._jobs.append(partial(repeat, self._look_for_vetoes, LOOK_SECONDS))
         self._jobs += oversight.watches(services, self._parts)
+        self._jobs.append(Backfill(services).run)
         self._jobs.append(self._keep_runners_awake)
         self._jobs.append(partial(keep_ending_the_stranded, services.database, self.settings))
         self._jobs.append(partial(repeat, self._report_receivers, receivers.REPORT_SECONDS))

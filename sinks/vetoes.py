@@ -9,7 +9,7 @@ nothing when it comes by way of the join.
 from collections.abc import Sequence
 
 from paystream.carts.fold import fold_cart
-from paystream.carts.store import carts_of_orders
+from paystream.carts.links import carts_of_orders
 from paystream.checkout.wiring import cart_planner
 from paystream.db.database import Session
 from paystream.kafka.admin import Admin, Offsets

@@ -2,7 +2,6 @@
 
 from datetime import date, datetime, timedelta
 from functools import partial
-from importlib.resources import files
 
 from fastapi import Request, Response
 
@@ -81,11 +80,6 @@ async def totals_sheet(request: Request, services: AppServices) -> Response:
     zone = parse_zone(asked.get("timezone"))
     span = parse_span(asked.get("from"), asked.get("until"), zone)
     return totals_download(await payment_totals(services, span, zone))
-
-
-@router.get("/payments.css")
-async def style_sheet() -> Response:
-    return Response((files(__package__) / "payments.css").read_bytes(), media_type="text/css")
 
 
 def _asked(request: Request, fields: tuple[str, ...]) -> dict[str, str]:

@@ -10,7 +10,17 @@ from typing import Annotated
 import psutil
 import typer
 
-from ops.bench import billing, console, end_to_end, ingress, join, payments, vending, wallet
+from ops.bench import (
+    billing,
+    console,
+    end_to_end,
+    importing,
+    ingress,
+    join,
+    payments,
+    vending,
+    wallet,
+)
 from ops.bench.bench import Bench
 from ops.cli.serve import interrupt_on_sigterm
 from ops.local import kafka_jars
@@ -31,6 +41,7 @@ _MEASUREMENTS = {
     "polls": vending.paid_polls,
     "timeline": console.search_and_timeline,
     "payments": payments.lists_and_totals,
+    "import": importing.at_ten_times_the_size,
 }
 _AT_LEAST = {
     "end_to_end_vs_job_queue": 3,
@@ -53,6 +64,7 @@ _AT_MOST = {
     "timeline_at_10x": 2,
     "list_at_10x": 2,
     "totals_at_10x": 2,
+    "import_memory_at_10x": 1.3,
 }
 
 

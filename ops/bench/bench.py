@@ -3,6 +3,7 @@
 import shutil
 import subprocess
 import sys
+import time
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
@@ -16,7 +17,7 @@ import psutil
 from ops.local.deployment import Deployment, deployment
 from ops.local.infra import Infra, isolated
 from ops.local.process import Child
-from ops.local.roles import child_environment
+from ops.local.roles import COMMAND, child_environment
 from ops.terminal import notes
 
 ROOT = Path(__file__).parents[2]
@@ -91,6 +92,22 @@ def cpu_seconds(child: Child) -> float:
 def peak_mb(child: Child) -> float:
     status = Path(f"/proc/{child.pid}/status").read_text()
     return round(int(status.partition("VmHWM:")[2].split()[0]) / 1024, 1)
+
+
+def peak_of_a_command(running: Deployment, *words: str) -> float:
+    """In MB."""
+    run = Child(words[0], [*COMMAND, *words], running.folder, child_environment(running.settings))
+    run.start()
+    peak = 0.0
+    try:
+        while run.is_running:
+            with suppress(OSError, IndexError):  # it has just ended
+                peak = peak_mb(run)
+            time.sleep(0.05)
+    finally:
+        run.kill()
+    check(run.exit_code == 0, run.log.read_text())
+    return peak
 
 
 def _peers_python() -> Path:

@@ -1,14 +1,9 @@
 """One monthly run over 20,000 users: how busy it keeps Cardcom's slots, and its memory."""
 
-import time
-from contextlib import suppress
-
 import psycopg
 
-from ops.bench.bench import Bench, check, peak_mb
+from ops.bench.bench import Bench, check, peak_mb, peak_of_a_command
 from ops.local.deployment import Deployment, eventually
-from ops.local.process import Child
-from ops.local.roles import COMMAND, child_environment
 from ops.sandbox.cardcom import Cardcom
 from ops.sandbox.funder import Funder, row
 from ops.sandbox.server import Fault
@@ -20,6 +15,7 @@ from paystream.vault import Vault
 _USERS = 20_000
 _SLOTS = 64
 _CALL_SECONDS = 0.4
+_RUN = "billing", "run", "--period", "2027-02"
 
 
 def a_large_run(bench: Bench) -> None:
@@ -31,9 +27,9 @@ def a_large_run(bench: Bench) -> None:
         cardcom.faults = [Fault("transact", delay=_CALL_SECONDS)]
 
         funder.rows = [row(user, token, eligible=False) for user, token in tokens.items()]
-        list_alone = _peak_of_a_run(running)
+        list_alone = peak_of_a_command(running, *_RUN)
         funder.rows = [row(user, token) for user, token in tokens.items()]
-        whole_run = _peak_of_a_run(running)
+        whole_run = peak_of_a_command(running, *_RUN)
         eventually(lambda: len(funder.heard["billing/success"]) >= _USERS, 120, "FUNDER")
 
         charged = sorted(made["Token"] for made in cardcom.transactions)
@@ -58,19 +54,3 @@ def _store_cards(running: Deployment, tokens: dict[str, str]) -> None:
     ):
         for user, token in tokens.items():
             copy.write_row((user, user, seal(vault, CardSecret(token, "0430")), 6490, "ILS"))
-
-
-def _peak_of_a_run(running: Deployment) -> float:
-    command = [*COMMAND, "billing", "run", "--period", "2027-02"]
-    run = Child("billing-run", command, running.folder, child_environment(running.settings))
-    run.start()
-    peak = 0.0
-    try:
-        while run.is_running:
-            with suppress(OSError, IndexError):  # it has just ended
-                peak = peak_mb(run)
-            time.sleep(0.05)
-    finally:
-        run.kill()
-    check(run.exit_code == 0, run.log.read_text())
-    return peak

@@ -45,9 +45,12 @@ def _money_of(line: PaymentLine, progress: Progress) -> Iterator[tuple[Money, in
     """Cash is only a promise, and a success that Moola contradicts is for a person to rule on."""
     events = [event for event in progress.events if event.payment_id == line.id]
     is_paid = line.status == "SUCCESS" and line.type != CASH and not line.taken_back_by
-    if any(event.kind == "completed" for event in events):
+    imported = progress.imported_minor.get(line.id)
+    if imported is not None or any(event.kind == "completed" for event in events):
         yield "recorded", line.amount_minor
-        announced = sum(SIGNS[event.kind] * event.amount_minor for event in events)
+        announced = (imported or 0) + sum(
+            SIGNS[event.kind] * event.amount_minor for event in events
+        )
         if is_paid and (more := (line.amount_minor or 0) - announced) > 0:
             yield "unrecorded", more
     elif is_paid:

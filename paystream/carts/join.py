@@ -34,13 +34,13 @@ class Step:
     """Table, key and new value: one write for a key, however many records touched it."""
     ready: set[bytes] = field(default_factory=set)
     """The carts among them that the sink can act on."""
-    erased: list[tuple[Topic[Any], bytes]] = field(default_factory=list)
-    """The rows among them whose older versions hold what has now been erased."""
     forwarded: list[Publication] = field(default_factory=list)
     """What the other table must hear of, under its own key."""
     dead_letters: list[DeadLetter] = field(default_factory=list)
     traces: list[tuple[list[bytes], list[str]]] = field(default_factory=list)
     """For each row with traced records: the keys written because of them, and their traces."""
+    erased: list[tuple[Topic[Any], bytes]] = field(default_factory=list)
+    """The rows whose older versions hold what has now been erased."""
 
 
 def join(records: Iterable[Record], read: ReadRow, codec: Codec) -> Step:

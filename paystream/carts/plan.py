@@ -5,16 +5,14 @@ the whole of what is wanted each time, so running it again changes nothing.
 """
 
 from dataclasses import dataclass, field
-from decimal import Decimal
-from functools import partial
 from typing import Literal
 
 from msgspec.structs import replace
 
+from paystream.carts.announcing import Announcements
 from paystream.carts.cover import Total, total_of
-from paystream.carts.inherited import IMPORTED, is_inherited, may_be_posted
+from paystream.carts.inherited import is_inherited, may_be_posted
 from paystream.carts.lines import in_currency, unknown_words
-from paystream.carts.movements import movements_of
 from paystream.carts.posting import SHORT, Posting, Standing
 from paystream.carts.rulings import (
     PAID,
@@ -29,11 +27,10 @@ from paystream.carts.stops import ask_whether_to_resume, is_stopped, withdraw_wh
 from paystream.disposition import is_of_a_disposition
 from paystream.effects.book import Book
 from paystream.effects.model import Effect, Review
-from paystream.ids import stable_id
-from paystream.money import exponent_of, to_major
+from paystream.money import to_major
 from paystream.providers.bydesign import requests as bydesign
 from paystream.providers.bydesign.requests import Terms
-from schemas.events import Cart, PaymentEvent, PaymentKind, PaymentLine
+from schemas.events import Cart, PaymentEvent, PaymentLine
 from schemas.values import latest
 
 FLOW = "carts"
@@ -69,6 +66,8 @@ class Progress:
     lines: tuple[PaymentLine, ...] = ()
     """In the order's currency, and as a person has decided where Moola contradicted itself."""
     may_post: bool = False
+    imported_minor: dict[str, int] = field(default_factory=dict)
+    """By line: what another system saved as paid. No event tells of it."""
     missing: list[str] = field(default_factory=list)
     """What Moola or Fluid has yet to say. `waiting_for` has these, and the calls and reviews."""
 
@@ -126,12 +125,16 @@ class _Plan:
         self.effects = book.effects_of(self.entity)
         self.is_inherited = was_recorded and is_inherited(self.entity, book)
         self.wanted: set[str] = set()
-        self.progress = Progress()
         self.approved = cart.kyc_status == "APPROVE"
         self.cases = cases_of(cart, book, self.entity)
         self.undecided = {line_id for line_id, case in self.cases.items() if case.open_matter}
         self.lost_money = lines_that_lost_money(cart, self.cases)
-        self.progress.lines = ruled_lines(cart, self.cases)
+        self.announce = Announcements(FLOW, self.entity, cart, book, self.cases, self.is_inherited)
+        self.progress = Progress(
+            lines=ruled_lines(cart, self.cases),
+            events=self.announce.events,
+            imported_minor=self.announce.imported_minor,
+        )
 
     def show_second_payment(self) -> None:
         paid = [line for line in self.progress.lines if line.status == "SUCCESS"]
@@ -259,7 +262,7 @@ class _Plan:
             return "open"  # a Save is for good, so none is made on a guess
         if save and save.state == "done":
             return self._saved_line(line, terms, save)
-        self._announce_if_failed(line)
+        self.announce.if_it_failed(line)
         if save and save.may_have_happened:
             return "open"
         if line.status == "DECLINED":
@@ -295,44 +298,19 @@ class _Plan:
 
     def _saved_line(self, line: PaymentLine, terms: Terms | None, save: Effect) -> Standing:
         saved = bydesign.terms_in(save.request)
-        if saved.status == bydesign.PAID:
-            self._announce_paid(line, _saved_minor(saved, line), is_news=save.result != IMPORTED)
-            if line.id in self.lost_money:
-                return "paid" if terms else "nothing"
-        elif (whole := self._whole_of(line.id)) and self._is_corrected(line, whole):
-            self._announce_paid(line, whole)
-        self._announce_if_failed(line)
+        self.announce.of_a_saved_line(line, save, saved)
+        if saved.status == bydesign.PAID and line.id in self.lost_money:
+            return "paid" if terms else "nothing"
+        self.announce.if_it_failed(line)
         if terms != saved:
             now = terms or "declined"
             reason = f"line {line.id} was saved as {saved}, and Moola now says {now}; {_IF_LEFT}"
             review = self._ask(("changed", line.id, str(now)), reason, ("corrected", "leave"))
             if review.choice != "corrected":
                 return "open"
-            is_newly_paid = terms and terms.status == bydesign.PAID != saved.status
-            if is_newly_paid and not self._is_corrected(line, self._whole_of(line.id)):
-                self._announce(line, "completed", line.amount_minor or 0)
+            if terms and terms.status == bydesign.PAID != saved.status:
+                self.announce.of_a_promise_kept(line)
         return _STANDINGS[terms.status if terms else None]
-
-    def _whole_of(self, line_id: str) -> int:
-        """Before any ruling."""
-        return next(line.amount_minor or 0 for line in self.cart.lines if line.id == line_id)
-
-    def _announce_paid(self, line: PaymentLine, first_minor: int, is_news: bool = True) -> None:
-        if is_news:
-            self._announce(line, "completed", first_minor)
-        if self.book.reviews_of(self.entity):  # only a person's word changes it
-            case, is_corrected = self.cases.get(line.id), partial(self._is_corrected, line)
-            for moved in movements_of(self.cart, line, case, first_minor, is_corrected):
-                self._announce(line, moved.kind, moved.amount_minor, *moved.occasion)
-
-    def _is_corrected(self, line: PaymentLine, amount_minor: int) -> bool:
-        paid = Terms(bydesign.PAID, to_major(amount_minor, line.currency), Decimal(0))
-        review = self.book.review_of(self.entity, ("changed", line.id, str(paid)))
-        return review is not None and review.choice == "corrected"
-
-    def _announce_if_failed(self, line: PaymentLine) -> None:
-        if line.status in ("DECLINED", "FAILED") and not self.is_inherited:
-            self._announce(line, "failed", line.amount_minor or 0)
 
     def _status(self, complete: bool, save_states: set[str], matched: bool) -> Status:
         if self.was_recorded or complete:
@@ -383,26 +361,3 @@ class _Plan:
 
     def _ask(self, matter: object, reason: str, choices: tuple[str, ...]) -> Review:
         return self.book.ask(FLOW, self.entity, matter, reason, choices)
-
-    def _announce(
-        self, line: PaymentLine, kind: PaymentKind, amount_minor: int, *more: object
-    ) -> None:
-        token = self.cart.cart_token
-        self.progress.events.append(
-            PaymentEvent(
-                event_id=stable_id(FLOW, token, line.id, kind, *more),
-                flow=FLOW,
-                provider="moola",
-                kind=kind,
-                reference=token,
-                payment_id=line.id,
-                amount_minor=amount_minor,
-                currency=line.currency,
-                occurred_at=bydesign.paid_at(self.cart),
-            )
-        )
-
-
-def _saved_minor(saved: Terms, line: PaymentLine) -> int:
-    # Not `to_minor`: if Moola has since changed the currency, that could refuse and stop the plan.
-    return int(saved.amount.scaleb(exponent_of(line.currency)))

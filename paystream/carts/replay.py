@@ -17,8 +17,9 @@ from typing import Any, TypeVar
 from rocksdict import Options, Rdict
 
 from paystream.carts.join import join
+from paystream.carts.links import keep_unlinked_orders
 from paystream.carts.plan import FLOW, entity_of
-from paystream.carts.store import CartPlanner, keep_unlinked_orders
+from paystream.carts.store import CartPlanner
 from paystream.db.database import Session
 from paystream.effects.book import Entry
 from paystream.effects.model import Decision

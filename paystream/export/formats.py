@@ -10,7 +10,8 @@ from pathlib import Path
 import msgspec
 
 from paystream.errors import OperatorError, SetupError
-from paystream.export.rows import Row, spreadsheet_cell
+from paystream.export.rows import Row
+from paystream.sheets import spreadsheet_cell
 
 _ROW_GROUP = 10_000  # held in memory at once
 

@@ -1,22 +1,16 @@
-"""A payment event as a row, and a row as cells that a spreadsheet will not run."""
+"""A payment event as a row."""
 
-import re
 from datetime import datetime
 from decimal import Decimal
 from typing import NamedTuple
 
 from paystream.kafka.record import Record
 from paystream.money import is_currency, to_major
+from paystream.moved import moved
 from paystream.times import to_datetime
 from schemas.events import PaymentEvent
 
 _LAST_MILLISECOND = 10**14
-# Where a spreadsheet is set to split on semicolons or tabs, a cell can begin inside ours.
-_BEFORE_FORMULA = re.compile(
-    r"""(?: ^ | (?<=[;\t\r\n]) )
-        (?= (?: [^\S\t\r\n] | ["\x00] )* [-=+@\uff0d\uff1d\uff0b\uff20] )""",
-    re.VERBOSE,
-)
 
 
 class Row(NamedTuple):
@@ -58,7 +52,4 @@ def row_of(record: Record, event: PaymentEvent) -> Row:
     )
 
 
-def spreadsheet_cell(value: object) -> object:
-    if isinstance(value, datetime):
-        return value.isoformat(timespec="microseconds").replace("+00:00", "Z")
-    return _BEFORE_FORMULA.sub("'", value) if isinstance(value, str) else value
+__getattr__ = moved(__name__, "paystream.sheets", "spreadsheet_cell")

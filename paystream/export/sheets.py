@@ -9,12 +9,12 @@ from decimal import Decimal
 from typing import IO, Any
 
 from paystream.errors import RefusedError
-from paystream.export.rows import spreadsheet_cell
 from paystream.money import is_currency, to_major
 from paystream.operating.books import lag_warnings, open_books
 from paystream.operating.payment_list import Filter, batches_in, gaps
 from paystream.operating.payment_totals import FIGURES, PaymentTotals
 from paystream.services import Services
+from paystream.sheets import spreadsheet_cell
 
 MOST_DOWNLOADED = 100_000
 """A download holds one of the API's four database connections while it is made."""

@@ -7,10 +7,9 @@ from collections.abc import Iterable, Mapping
 
 from paystream.effects.rulings import MAX_RULINGS, BadRowsError, Ruling
 from paystream.errors import UnusableError
-from paystream.export.rows import spreadsheet_cell
 from paystream.money import is_currency, to_major
 from paystream.operating.calls import ListedCall
-from paystream.sheets import read_rows, unrounded, whole_number
+from paystream.sheets import read_rows, spreadsheet_cell, unrounded, whole_number
 
 MAX_BYTES = 32 << 20
 

@@ -12,9 +12,10 @@ from functools import partial
 from typing import BinaryIO, Literal, get_args
 
 from paystream.carts.cover import total_of
+from paystream.carts.links import remind_of_links
 from paystream.carts.plan import FLOW, Progress, entity_of
 from paystream.carts.rails_rows import COLUMNS, REQUIRED, STATUSES, RailsCart, RowReader
-from paystream.carts.store import CartPlanner, CartRow, load_carts, remind_of_links
+from paystream.carts.store import CartPlanner, CartRow, load_carts
 from paystream.carts.taking_over import TakingOver, is_news, part_to_merge
 from paystream.db.database import Session
 from paystream.effects.book import Book, Entry, letter_id

@@ -2,12 +2,13 @@
 
 import pytest
 
+from ops.sandbox.droplet import row
 from ops.sandbox.fluid import callback
 from ops.sandbox.moola import Moola
 from ops.sandbox.server import Fault
 from ops.sandbox.webhooks import card, card_line, line, p2m, synced
 from paystream.carts.fold import fold_order
-from paystream.carts.store import keep_unlinked_orders
+from paystream.carts.links import keep_unlinked_orders
 from paystream.effects.model import Decision
 from paystream.errors import OperatorError, RefusedError
 from paystream.operating.desk import Desk
@@ -15,7 +16,7 @@ from paystream.operating.erasing import erase
 from paystream.operating.importing import import_moola_payments
 from tests.support.billing import bill, charged, eligible_user, open_page, register
 from tests.support.carts import booked
-from tests.support.droplet import exported, row
+from tests.support.droplet import exported
 from tests.support.events import event
 from tests.support.judge import dispositions, found, judge, timeline
 from tests.support.rig import DECISION, until

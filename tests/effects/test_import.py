@@ -4,14 +4,15 @@ import json
 
 import pytest
 
+from ops.sandbox.droplet import row
 from ops.sandbox.webhooks import card, card_line, line, p2m, synced
 from paystream.carts.fold import fold_order
-from paystream.carts.store import keep_unlinked_orders
+from paystream.carts.links import keep_unlinked_orders
 from paystream.effects.model import Done, Unavailable
 from paystream.errors import UnusableError
 from paystream.operating import importing
 from tests.support.carts import announced, booked, costing
-from tests.support.droplet import exported, row
+from tests.support.droplet import exported
 from tests.support.events import event
 from tests.support.judge import dispositions, judge
 from tests.support.rig import DECISION, until
@@ -66,6 +67,8 @@ async def test_money_that_goes_back_on_a_recorded_cart_reaches_a_person(rig):
     await rig.decide("unpaid")
 
     assert await announced(rig) == [("refunded", 6450, "USD")]
+    [refund] = await rig.outbox("payments.events")
+    assert refund.occurred_at > event(p2m("c")).completed_at
 
 
 async def test_each_half_joined_cart_finishes_when_its_other_half_comes(rig):
@@ -285,3 +288,13 @@ async def test_a_lookup_posts_nothing_that_a_person_should_see_first(rig, amount
     await rig.settle()
 
     assert ([said in it["reason"] for it in await judge(rig)], booked(rig)) == ([True], ([], False))
+
+
+async def test_what_the_droplet_recorded_is_not_money_that_we_have_yet_to_record(rig):
+    paid = row("paid", "pending", line("P", "10.00"), order=None)
+    await imported(rig, row(), row("unposted", order=2, order_posted_at=None), paid)
+    await judge(rig)
+
+    [usd] = (await rig.api.get("/v1/payment-totals")).json()["currencies"]
+
+    assert (usd["gross_minor"], usd["unrecorded_minor"], usd["by_hand_minor"]) == (0, 1000, 0)

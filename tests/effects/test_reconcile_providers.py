@@ -10,7 +10,7 @@ from ops.sandbox.mercadopago import BALLBOX, HILLTOP, RIVERSIDE
 from ops.sandbox.server import Fault
 from ops.sandbox.webhooks import checkout, line, p2m, synced
 from paystream.carts.fold import fold_order
-from paystream.carts.store import keep_unlinked_orders
+from paystream.carts.links import keep_unlinked_orders
 from paystream.providers.bydesign.client import ByDesignClient
 from paystream.providers.lemonsqueezy import LemonSqueezy
 from paystream.reconcile.pacing import MAX_AT_ONCE

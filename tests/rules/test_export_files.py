@@ -12,8 +12,9 @@ from paystream.errors import OperatorError, SetupError
 from paystream.export import formats
 from paystream.export.files import whole_file
 from paystream.export.formats import WRITERS, Format, format_of
-from paystream.export.rows import Row, row_of, spreadsheet_cell
+from paystream.export.rows import Row, row_of
 from paystream.kafka.record import Record
+from paystream.sheets import spreadsheet_cell
 from schemas.events import MAX_AMOUNT_MINOR, PaymentEvent
 from schemas.topics import PAYMENT_EVENTS
 from tests.support.payments_topic import NOON, payment

@@ -6,13 +6,14 @@ from datetime import UTC, datetime
 
 import pytest
 
+from ops.sandbox.droplet import row
 from ops.sandbox.webhooks import ADDRESS, line, p2m, synced
 from paystream.carts.rails_rows import COLUMNS, REQUIRED, RowReader
 from paystream.errors import UnusableError
 from paystream.operating.importing import check_file
 from paystream.settings import load_settings
 from paystream.sheets import read_rows
-from tests.support.droplet import exported, row
+from tests.support.droplet import exported
 
 READER = RowReader("NULF-CT:", "USD", datetime(2027, 1, 1, tzinfo=UTC))
 JOSE = json.dumps(

@@ -9,9 +9,10 @@ import psycopg
 
 from ops.local.deployment import eventually
 from ops.local.infra import isolated
+from ops.sandbox import droplet
 from ops.sandbox.bydesign import ByDesign
 from ops.sandbox.webhooks import line, p2m, synced
-from tests.support import droplet
+from tests.support.droplet import exported
 from tests.support.system import caught_up, reaches, saves
 
 PAGE = (Path(__file__).parents[2] / "docs" / "switching.md").read_text()
@@ -51,7 +52,7 @@ class Operator:
 
     def seed(self, *rows):
         self.psql("$RAILS_DB", droplet.TABLE)
-        (self.running.folder / "seed.csv").write_bytes(droplet.exported(*rows).getvalue())
+        (self.running.folder / "seed.csv").write_bytes(exported(*rows).getvalue())
         columns = ", ".join(rows[0])
         self.psql("$RAILS_DB", f"\\copy moola_payments ({columns}) from 'seed.csv' csv header")
 

@@ -203,3 +203,9 @@ def test_every_payment_of_the_last_release_ends_once(upgraded):
     events = (BUILT_IN.decode(PAYMENT_EVENTS.record, it.value) for it in log)
     facts = {it.event_id: (it.flow, it.kind, it.reference, it.payment_id) for it in events}
     assert set(Counter(facts.values()).values()) == {1}
+
+    def listed():
+        found = upgraded.get("/v1/payments", limit=1000)
+        return not found["warnings"] and sorted(row["id"] for row in found["rows"])
+
+    assert eventually(listed, every=0.5, what="the old events to be listed") == sorted(facts)
