@@ -16,7 +16,7 @@ demo: install
 	@$(BIN)/paystream demo
 
 test: install
-	$(BIN)/pytest --numprocesses 3 --dist loadfile
+	$(BIN)/pytest --numprocesses 3 --dist loadgroup --no-loadscope-reorder
 
 # ARGS picks runs or measurements, as in `make chaos ARGS=short`.
 chaos: install

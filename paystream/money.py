@@ -39,9 +39,13 @@ def to_minor(amount: object, currency: str) -> int:
 
 
 def check_whole_minor(amount: object) -> None:
-    """For what is given as minor units. `800.00` is whole, but was surely meant as major units."""
+    """For what is given as minor units. `800.00` is whole, but was surely meant as major units.
+
+    The JSON number `800.0` passes: it is how a program that holds cents in a float writes them.
+    """
     has_decimals = isinstance(amount, str) and _SEPARATED.search(amount)
-    if has_decimals or isinstance(amount, Decimal | float):
+    is_odd_number = isinstance(amount, Decimal | float) and not str(amount).endswith(".0")
+    if has_decimals or is_odd_number:
         raise UnusableError(
             "it counts minor units, such as cents, so send a whole number with no point, comma or "
             "exponent: 80000 for 800.00 USD"

@@ -3,7 +3,7 @@
 import gc
 import os
 import sys
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
 
 import psycopg
 import pytest
@@ -13,8 +13,9 @@ from ops.local.deployment import ROLES, deployment
 from ops.local.infra import isolated, running_infra
 from ops.local.kafka import InMemoryKafka
 from tests.support import containers
-from tests.support.commands import run_forked
+from tests.support.commands import ForkedRole, run_forked
 from tests.support.rig import open_rig
+from tests.support.schema import ReusedSchema
 from tests.support.shop import Shop
 
 settings.register_profile(
@@ -31,11 +32,29 @@ os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
 sys.dont_write_bytecode = False
 gc.set_threshold(50_000)
 
+_LIVE = pytest.StashKey()
+
 HURRIED = {
     "PAYSTREAM_RETRY_BASE_SECONDS": "0.02",
     "PAYSTREAM_LEASE_SECONDS": "5",
     "KAFKA_PARTITIONS": "2",
 }
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """A file stays on one worker, and so do all tests of `live`. The slow ones go first."""
+    for item in items:
+        group = (
+            "live" if "live" in item.fixturenames else f"{item.path.parent.name}-{item.path.stem}"
+        )
+        item.add_marker(pytest.mark.xdist_group(group))
+    order = {"system": 0, "simulate": 1, "effects": 2}
+    items.sort(key=lambda it: ("live" not in it.fixturenames, order.get(it.path.parent.name, 3)))
+
+
+def pytest_sessionfinish():
+    gc.freeze()  # or pytest walks the whole heap five times on its way out
 
 
 @pytest.fixture(scope="session")
@@ -53,8 +72,12 @@ def infra(tmp_path_factory):
             with psycopg.connect(running.postgres.url, autocommit=True) as connection:
                 connection.execute("ALTER SYSTEM SET fsync = off")
                 connection.execute("SELECT pg_reload_conf()")
+                # The suite logs in thousands of times.
+                connection.execute("SET scram_iterations = 1")
+                connection.execute(f"ALTER ROLE paystream PASSWORD '{running.postgres.password}'")
         patch = stack.enter_context(pytest.MonkeyPatch.context())
         patch.setattr("ops.local.deployment.run_command", run_forked)
+        patch.setattr("ops.local.deployment.RoleProcess", ForkedRole)
         yield running
 
 
@@ -66,14 +89,21 @@ def servers(infra):
 
 
 @pytest.fixture(scope="session")
-def live(servers, tmp_path_factory):
+def live(servers, tmp_path_factory, request):
     """All four roles, shared. A test uses its own carts, and breaks nothing for the others."""
-    with (
-        isolated(servers) as scratch,
-        deployment(scratch, tmp_path_factory.mktemp("live")) as running,
-    ):
+    with ExitStack() as stack:
+        scratch = stack.enter_context(isolated(servers))
+        running = stack.enter_context(deployment(scratch, tmp_path_factory.mktemp("live")))
         running.start(*ROLES)
+        request.config.stash[_LIVE] = stack
         yield running
+
+
+@pytest.hookimpl(trylast=True)
+def pytest_runtest_teardown(item, nextitem):
+    """Idle roles poll, which would slow the rest of the run."""
+    if nextitem and "live" not in nextitem.fixturenames and _LIVE in item.config.stash:
+        item.config.stash[_LIVE].close()
 
 
 @pytest.fixture
@@ -83,12 +113,17 @@ def own(servers, tmp_path):
         yield running
 
 
+@pytest.fixture(scope="session")
+def schema(infra):
+    with closing(ReusedSchema(infra.settings | HURRIED)) as reused:
+        yield reused
+
+
 @pytest.fixture
-async def rig(infra):
+async def rig(schema):
     """The sinks' work in this process, on PostgreSQL and the sandbox, without Kafka."""
-    with isolated(infra.settings | HURRIED, prefix="") as scratch:
-        async with open_rig(scratch) as opened:
-            yield opened
+    async with open_rig(schema.as_new(), is_migrated=True) as opened:
+        yield opened
 
 
 @pytest.fixture

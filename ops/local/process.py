@@ -61,9 +61,13 @@ class Child:
     def start(self) -> None:
         self._folder.mkdir(parents=True, exist_ok=True)
         self.end_leftover()
+        self._process = self._launch()
+        self._pid_file.write_text(f"{self.pid} {psutil.Process(self.pid).create_time()}")
+
+    def _launch(self) -> subprocess.Popen[bytes]:
         with self.log.open("ab") as log:
             # In its own session, so Ctrl-C reaches only the parent, which stops things in order.
-            self._process = subprocess.Popen(
+            return subprocess.Popen(
                 self._command,
                 cwd=self._folder,
                 env=self._env,
@@ -72,7 +76,6 @@ class Child:
                 stderr=log,
                 start_new_session=True,
             )
-        self._pid_file.write_text(f"{self.pid} {psutil.Process(self.pid).create_time()}")
 
     def wait_until(self, is_ready: Callable[[], bool], seconds: float = 120) -> None:
         deadline = time.monotonic() + seconds

@@ -8,7 +8,7 @@ from unittest.mock import patch
 from ops.simulate.broker import Broker
 from ops.simulate.purchase import current
 from paystream.kafka.admin import Offsets
-from paystream.kafka.reader import Start, Stretch, find_stretch
+from paystream.kafka.reader import Stretch
 from paystream.kafka.record import Record
 from paystream.settings import Settings
 from schemas.topics import TOPICS, Topic
@@ -39,18 +39,12 @@ class Logs:
         for (name, number), offsets in stretch.items():
             yield from self._broker.logs[TOPICS[name], number][offsets.start : offsets.stop]
 
-    def read_log(
-        self, settings: Settings, topics: Sequence[Topic[Any]], start: Start
-    ) -> Iterator[Record]:
-        admin: Any = self
-        return self.read_stretch(settings, find_stretch(admin, topics, start))
-
     @contextmanager
     def in_force(self) -> Iterator[None]:
         with ExitStack() as stack:
             stack.enter_context(patch("paystream.carts.replay.read_stretch", self.read_stretch))
             stack.enter_context(patch("paystream.carts.replay.Rdict", lambda *_: _Table()))
-            stack.enter_context(patch("sinks.replay.read_log", self.read_log))
+            stack.enter_context(patch("sinks.replay.read_stretch", self.read_stretch))
             yield
 
 

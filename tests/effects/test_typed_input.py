@@ -30,7 +30,7 @@ async def test_every_field_of_minor_units_refuses_what_may_be_major_units(rig):
     assert len(fields) > 12
     nested = "post", "/v1/orders", "items.0.amount_minor", '{"items": [{"amountMinor": GAP}]}'
     for method, path, name, body in (*fields, nested):
-        for amount in ('"800.00"', "800.0", "8e2", '"800,00"'):
+        for amount in ('"800.00"', "800.00", "800.5", "8e2", '"800,00"'):
             answer = await rig.api.request(method, path, content=body.replace("GAP", amount))
             assert f"{name}: it counts minor units" in answer.json()["error"], path
     await rig.api.put("/v1/stock/s", json={"on_hand": 2})

@@ -250,9 +250,10 @@ class Rig:
 
 
 @asynccontextmanager
-async def open_rig(values):
+async def open_rig(values, *, is_migrated=False):
     with running_sandbox(values) as sandbox:
         rig = Rig(values | sandbox.settings | _SECRETS, sandbox)
-        migrate_tables(rig.settings)
+        if not is_migrated:
+            migrate_tables(rig.settings)
         async with rig.services:
             yield rig
