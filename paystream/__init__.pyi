@@ -1,6 +1,7 @@
 from .declaration import Flow
 from .disposers import Disposer, evidence_of
 from .disposition import Disposed, Disposition, Evidence, Finished, NeedsPerson, Waiting
+from .erasure import Eraser, Erasure
 from .errors import (
     NotFoundError,
     OperatorError,
@@ -20,6 +21,7 @@ from .services import Services
 from .settings import Settings, load_settings
 from .views import (
     OWN_ID,
+    ByTrait,
     Holds,
     Lookup,
     Moment,
@@ -27,15 +29,19 @@ from .views import (
     Section,
     TimelineDraft,
     View,
+    by_amount,
     progress_of,
 )
 
 __all__ = [
     "OWN_ID",
+    "ByTrait",
     "Client",
     "Disposed",
     "Disposer",
     "Disposition",
+    "Eraser",
+    "Erasure",
     "Evidence",
     "Finished",
     "Flow",
@@ -60,6 +66,7 @@ __all__ = [
     "UnusableError",
     "View",
     "Waiting",
+    "by_amount",
     "evidence_of",
     "load_settings",
     "once",

@@ -92,6 +92,8 @@ class Erasure:
 
 
 class Eraser(NamedTuple):
+    """What `paystream erase` runs for one kind of thing."""
+
     kind: str
     """Of the flow's view."""
     erase: Callable[[Erasure, str], Awaitable[None]]

@@ -46,7 +46,7 @@ def traits_in(text: str) -> Traits:
     found = Traits(
         email=email[1] if email else "",
         phone=digits[-PHONE_DIGITS:] if is_phone else "",
-        name=[] if email or (digits and not only) else words_of_name(text),
+        name=words_of_name(text) if not email and any(map(str.isalpha, text)) else [],
         amount=_sums(text.upper()),
     )
     return (
@@ -61,7 +61,8 @@ def words_of_name(name: str) -> list[str]:
         parts = unicodedata.normalize("NFKD", name)
         name = "".join(part for part in parts if not unicodedata.category(part).startswith("M"))
     words = [word[:40] for word in re.findall(r"[^\W_]+", name)]
-    return list(dict.fromkeys([word for word in words if len(word) > 1] or words))[:_MAX_WORDS]
+    without_initials = [word for word in words if len(word) > 1 or word.isdigit()]
+    return list(dict.fromkeys(without_initials or words))[:_MAX_WORDS]
 
 
 def _sums(text: str) -> list[str]:

@@ -1,5 +1,6 @@
 from .answers import Answers
 from .book import Book, Entry
+from .calls import Call
 from .interfaces import Handler, Planner, Receiver
 from .model import (
     Decision,
@@ -20,6 +21,7 @@ from .store import PlainPlanner
 __all__ = [
     "Answers",
     "Book",
+    "Call",
     "Decision",
     "Details",
     "Done",

@@ -11,7 +11,8 @@ from tests.support.wallet import new_wallet, post
 async def test_a_cart_is_found_by_a_name_an_amount_or_bydesigns_payment_id(rig):
     lines = line("A", "1200.00"), line("B", "34.50")
     await rig.settle(p2m("c", *lines, from_account_name="José O'Neil-Díaz"), synced("c", 700100))
-    await rig.receive(p2m("newer", line("C", "34.50"), from_account_name="Jose Other"))
+    await rig.receive(p2m("newer", line("C", "34.50"), from_account_name="Jose Other 2nd"))
+    assert await found(rig, "other 2ND") == ["cart:newer"]
 
     for text in (
         "jose oneil diaz",
