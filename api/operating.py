@@ -88,7 +88,7 @@ class Lookups(Decided):
         if bool(self.keys) == any((self.receiver, self.kind, self.matching, self.all)):
             raise UnusableError("give either keys, or a filter: receiver, kind, matching or all")
         narrowed = self.receiver, self.kind, self.matching
-        return self.keys or effects.Which(["unknown"], *narrowed, needs_person=True)
+        return self.keys or effects.Which(["unknown"], *narrowed)
 
 
 class Mended(Decided):

@@ -22,6 +22,7 @@ _DAY_AND_CLOCK = re.compile(
     re.ASCII | re.VERBOSE,
 )
 _OFFSET = re.compile(r"(?:utc|gmt)?([+-])(\d\d?)(?::?([0-5]\d))?", re.ASCII)
+_PLUS_AS_A_SPACE = re.compile(r"(t\d\d:\d\d[\d:.]*) (?=\d\d:\d\d$)")
 _DAY_OR_MONTH_FIRST = re.compile(r"\d\d?[-/.]\d\d?[-/.]\d{2,4}\b")
 
 
@@ -67,7 +68,9 @@ def parse_time(text: str, zone: tzinfo = UTC, now: datetime | None = None) -> da
 
 def parse_zone(text: str | None) -> tzinfo:
     """A name such as Africa/Nairobi, in any letter case, or an offset. A blank is UTC."""
-    if (zone := _zone_named((text or "").strip().lower() or "utc")) is None:
+    name = (text or "").strip().lower() or "utc"
+    # In an address, a + that nobody escaped arrives as a space.
+    if (zone := _zone_named("+" * name[0].isdigit() + name)) is None:
         raise BadTimeError(
             f"{(text or '')[:_MAX_LENGTH]!r} is not a time zone such as Europe/Berlin or +03:00"
         )
@@ -85,6 +88,7 @@ def _read(text: str, zone: tzinfo, now: datetime) -> datetime:
     if _AGO.fullmatch(text):
         steps = re.findall(rf"{_STEP}(?![a-z])", text.removesuffix("ago"))
         return now - timedelta(seconds=sum(int(n) * _SECONDS[unit[0]] for n, unit in steps))
+    text = _PLUS_AS_A_SPACE.sub(r"\1+", text)
     rest, _, last = text.rpartition(" ")
     if rest and (named := _zone_named(last)):
         text, zone = rest, named

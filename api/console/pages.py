@@ -1,6 +1,7 @@
 """The pages that only look."""
 
 import asyncio
+from dataclasses import replace
 from typing import Annotated, Literal
 
 from fastapi import Query, Request, Response
@@ -101,6 +102,7 @@ async def unknowns(request: Request, services: AppServices, after: Before = None
     async with services.database.session() as session:
         shown_at, restore = await session.value("SELECT now()"), await last_restore(session)
         total = await count_effects(session, which)
+        planned = await count_effects(session, replace(which, needs_person=False))
         rows = await list_calls(session, which, CALLS_A_PAGE + 1, after or 0, services.flows)
     following = str(rows[CALLS_A_PAGE - 1]["seq"]) if len(rows) > CALLS_A_PAGE else None
     found = Page(rows[:CALLS_A_PAGE], following)
@@ -109,6 +111,7 @@ async def unknowns(request: Request, services: AppServices, after: Before = None
         "unknowns",
         found=found,
         total=total,
+        planned=planned,
         most=MAX_RULINGS,
         which=which,
         restore=restore,

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Mapping
+from dataclasses import replace
 
 import msgspec
 from starlette.datastructures import MultiDict
@@ -57,6 +58,12 @@ def which_of(fields: Mapping[str, str]) -> Which:
 async def plan_of(services: Services, form: MultiDict, upload: bytes | None) -> Plan:
     if upload is not None:
         return Plan(read_sheet(upload))
+    if form.get("scope") == "planned":
+        async with services.database.session() as session:
+            which = replace(which_of(form), needs_person=False)
+            return Plan(
+                look_up=[it["key"] for it in await find_effects(session, which, MAX_RULINGS)]
+            )
     if form.get("scope") == "all":
         # Less what has come, or been sent again, since the list was shown.
         shown_at = parse_time(form.get("shown_at", ""))

@@ -171,7 +171,7 @@ def look_up(
 
     if bool(keys) == any((receiver, kind, matching, everything)):
         raise OperatorError("give either keys or a filter (--receiver, --kind, --matching, --all)")
-    selection = keys or Which(["unknown"], _lower(receiver), _lower(kind), matching, True)
+    selection = keys or Which(["unknown"], _lower(receiver), _lower(kind), matching)
     batch = at_the_desk(
         data_dir, by, reason, lambda desk: desk.look_up_again(selection, dry_run=dry_run)
     )

@@ -26,7 +26,9 @@ async def describe(session: Session, effects: Sequence[Effect]) -> dict[str, Cal
 def _save(save: Effect, row: CartRow | None) -> Call:
     """The amount is the request's: Moola may have changed the line since."""
     _, _, order_id, line_id = save.key.split(":", 3)
-    call = Call(order_id, line_id, asking="reads", asking_needs="BY_DESIGN_PAYMENT_LISTING")
+    call = Call(
+        order_id, line_id, asking="reads", asking_needs="BY_DESIGN_PAYMENT_LISTING", may_hurry=True
+    )
     line = next((it for it in row.cart.lines if it.id == line_id), None) if row else None
     if row is None or line is None:
         return call

@@ -24,6 +24,8 @@ class Call(NamedTuple):
     """Unless a flow says otherwise, nobody may count on a lookup that only reads."""
     asking_needs: str | None = None
     """A setting without which the receiver cannot be asked."""
+    may_hurry: bool = False
+    """No answer to a lookup leads to a send, so one that is planned can be made early."""
 
 
 Describe = Callable[[Session, Sequence[Effect]], Awaitable[Mapping[str, Call]]]

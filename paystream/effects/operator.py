@@ -23,6 +23,12 @@ OPEN_STATES = ("waiting", "in_flight", "unknown", "dead")
 # Matches the two partial indexes, so that listing open effects never reads the finished ones.
 _IS_OPEN = "(e.due_at IS NOT NULL OR e.state IN ('unknown', 'dead'))"
 _NEEDS_PERSON = "(e.state = 'unknown' AND e.due_at IS NULL)"
+_WITH_OWN_IDS = (("bydesign", "save"), ("fluid", "payment"))
+_WITH_RESULT = """
+    SELECT key FROM effects
+    WHERE result <> 'imported' AND kind IN ('save', 'payment') AND receiver IN ('bydesign', 'fluid')
+      AND left(result, 200) = %(result)s AND receiver = %(receiver)s LIMIT 1
+"""
 
 
 @dataclass(frozen=True)
@@ -118,6 +124,7 @@ async def resolve(
             raise OperatorError(f"{key} is {effect.state}; only an unknown outcome can be resolved")
         if not happened:
             check_nothing_is_out(effect)
+        await check_result_is_unused(session, effect, result, set())
         settle_in(book, effect, happened, result, decision)
     return book.effects_of(entity)[key]
 
@@ -127,6 +134,21 @@ def check_result(happened: bool, result: str | None) -> None:
         raise OperatorError("a result goes with done, and has 1 to 200 printable characters")
     if result and is_mask(result):
         raise OperatorError("result: it holds a mask, and not the receiver's id")
+
+
+async def check_result_is_unused(
+    session: Session, effect: Effect, result: str | None, given: set[str]
+) -> None:
+    """An id that is another call's means that the person looked at another payment.
+
+    `given` collects those of one batch. Only the kinds whose results are indexed are checked.
+    """
+    if result is None or (effect.receiver, effect.kind) not in _WITH_OWN_IDS:
+        return
+    owner = await session.value(_WITH_RESULT, receiver=effect.receiver, result=result)
+    if owner or f"{effect.receiver} {result}" in given:
+        raise OperatorError(f"result: {result} is the id of {owner or 'an earlier row'} already")
+    given.add(f"{effect.receiver} {result}")
 
 
 def settle_in(

@@ -11,6 +11,7 @@ from typing import TypedDict
 import msgspec
 
 from paystream.carts.join import row_of
+from paystream.carts.mending import check_the_mend
 from paystream.catalogue import Routes
 from paystream.db.database import Session
 from paystream.dead_letters.store import INDEXER, decode_or_set_aside, index_letters
@@ -195,6 +196,8 @@ async def redrive(
                 publication = _decode_again(services, letter)
         except (UnusableError, UndecodableError) as error:
             raise OperatorError(f"{letter_id} is still unusable: {error}") from None
+        if correction:
+            await check_the_mend(session, publication.event, text_of(letter))
         if correction and note_edit:
             await note_edit(session, letter, correction)
         await services.publisher.publish([publication])

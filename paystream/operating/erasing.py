@@ -28,7 +28,8 @@ GONE = "[erased]"
 
 _WEBHOOKS = """
     SELECT webhook_id AS id FROM unused_ties WHERE kind = %(kind)s AND thing_id = %(id)s
-    UNION SELECT webhook_id FROM unused_references WHERE reference = ANY(%(references)s)
+    UNION SELECT webhook_id FROM unused_references r WHERE reference = ANY(%(references)s)
+          AND NOT EXISTS (SELECT FROM unused_ties WHERE webhook_id = r.webhook_id)
 """
 _FREE_TEXT = (("journal", "detail", "seq"), ("effects", "reason", "key"))
 

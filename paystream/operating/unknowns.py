@@ -4,11 +4,19 @@ from collections import Counter
 from collections.abc import Awaitable, Callable, Sequence
 from typing import Literal, TypedDict
 
+from msgspec.structs import replace
+
 from paystream.db.database import Session
 from paystream.effects.book import Entry
 from paystream.effects.calls import Call
 from paystream.effects.model import Decision, Effect
-from paystream.effects.operator import Which, check_result, find_effects, settle_in
+from paystream.effects.operator import (
+    Which,
+    check_result,
+    check_result_is_unused,
+    find_effects,
+    settle_in,
+)
 from paystream.effects.rulings import MAX_RULINGS, BadRowsError, Ruling, is_news
 from paystream.effects.store import add_journal_entries
 from paystream.effects.transitions import looked_up_again
@@ -25,6 +33,7 @@ Step = Literal["done", "not done", "look up"]
 MAX_SHEET_ROWS = 20_000
 
 _STEPS: dict[bool, Step] = {True: "done", False: "not done"}
+_UNCHECKED = "its lookups have not ended"
 _DECIDED = "it is decided already"
 _WHY_NOT_ASKED = {
     "resends": "asking would send it again: check at the receiver, and decide",
@@ -38,6 +47,7 @@ class BatchRow(TypedDict):
     key: str
     step: Step
     left: str | None
+    caution: str | None
     result: str | None
     order: str | None
     line: str | None
@@ -79,7 +89,8 @@ async def resolve_many(
             await last_restore(session),
         )
         by_key, problems = _distinct(rulings, set(calls))
-        news = set()
+        news: dict[str, str | None] = {}
+        results: set[str] = set()
         for flow, its_own in by_flow(effects).items():
             async with services.planners[flow].open(session, {e.entity for e in its_own}) as book:
                 for effect in (book.effects_of(it.entity)[it.key] for it in its_own):
@@ -87,16 +98,18 @@ async def resolve_many(
                     try:
                         check_result(ruling.happened, ruling.result)
                         if is_news(ruling, effect, restore):
+                            await check_result_is_unused(session, effect, ruling.result, results)
                             settle_in(book, effect, ruling.happened, ruling.result, decision, batch)
-                            news.add(effect.key)
+                            news[effect.key] = _caution(ruling, effect, calls[effect.key], services)
                     except OperatorError as error:
                         problems[ruling] = str(error)
         if problems:
             raise BadRowsError([f"{it.place}: {problems[it]}" for it in rulings if it in problems])
-        return [
+        rows = [
             _row(key, _STEPS[it.happened], calls[key], None if key in news else _DECIDED, it.result)
             for key, it in by_key.items()
         ]
+        return [row | {"caution": news.get(row["key"])} for row in rows]
 
     return await _as_one_entry(services, "resolved", work, decision, dry_run)
 
@@ -135,7 +148,8 @@ async def _ask_again(
             for effect in (book.effects_of(it.entity)[it.key] for it in its_own):
                 left[effect.key] = _obstacle(effect, calls[effect.key], services, paused)
                 if not left[effect.key]:
-                    book.put(looked_up_again(effect))
+                    is_planned = effect.due_in is not None
+                    book.put(replace(effect, due_in=0.0) if is_planned else looked_up_again(effect))
         # The flow's rules have run since, and may have handed it straight back to a person.
         for effect in (book.effects_of(it.entity)[it.key] for it in its_own):
             if not left[effect.key] and effect.due_in is None:
@@ -146,8 +160,10 @@ async def _ask_again(
 def _obstacle(effect: Effect, call: Call, services: Services, paused: set[str]) -> str | None:
     if effect.state != "unknown":
         return f"it is {effect.state.replace('_', ' ')}"
-    if effect.due_in is not None:
-        return "it is being looked up already"
+    if effect.is_asked:
+        return "it is being looked up just now"
+    if effect.due_in is not None and not call.may_hurry:
+        return f"it will be looked up by itself, in {max(effect.due_in, 0):.0f} s"
     if call.asking != "reads":
         return _WHY_NOT_ASKED[call.asking]
     if call.asking_needs and not getattr(services.settings, call.asking_needs.lower()):
@@ -155,6 +171,13 @@ def _obstacle(effect: Effect, call: Call, services: Services, paused: set[str]) 
     if effect.receiver in paused:  # it would leave the list of decisions, and nobody would ask
         return f"{effect.receiver} is paused: resume it first"
     return None
+
+
+def _caution(ruling: Ruling, effect: Effect, call: Call, services: Services) -> str | None:
+    """Among many, a slip is likely, and a lookup that is still to come would catch it."""
+    is_on = not call.asking_needs or getattr(services.settings, call.asking_needs.lower())
+    may_yet_be_found = effect.due_in is not None and call.asking == "reads" and is_on
+    return _UNCHECKED if may_yet_be_found and not ruling.happened else None
 
 
 def _check_size(chosen: Sequence[object]) -> None:
@@ -183,6 +206,7 @@ def _row(key: str, step: Step, call: Call, left: str | None, result: str | None 
         "key": key,
         "step": step,
         "left": left,
+        "caution": None,
         "result": result,
         "order": call.order,
         "line": call.line,
@@ -231,4 +255,7 @@ def _summary(rows: list[BatchRow]) -> str:
         money = " and ".join(filter(None, (in_words(sums[it], it) for it in sorted(sums))))
         parts += [f"{len(taken)} {label}" + f" ({money})" * bool(money)] * bool(taken)
     left = sum(bool(row["left"]) for row in rows)
-    return ", ".join(parts + [f"{left} unchanged"] * bool(left)) or "no call matches"
+    summary = ", ".join(parts + [f"{left} unchanged"] * bool(left)) or "no call matches"
+    if unchecked := sum(bool(row["caution"]) for row in rows):
+        summary += f"; a lookup may yet find {unchecked} of those to be sent again"
+    return summary

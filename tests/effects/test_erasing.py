@@ -111,6 +111,9 @@ async def test_its_unusable_webhooks_go_too_once_nobody_needs_them(rig):
     with pytest.raises(RefusedError, match=f"dead letter {letter} is open"):
         await erased(rig, "cart:c")
     await Desk(rig.services, DECISION).discard([letter])
+    anothers = {"from_account_name": "Sam Other", "client_uuid": "u", "transaction_id": "TX-c"}
+    await rig.post(p2m("other", line("B", "abc"), **anothers))
+    await judge(rig)
 
     await erased(rig, "cart:c")
 

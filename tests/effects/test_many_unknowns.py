@@ -233,3 +233,29 @@ async def test_an_upload_that_is_no_sheet_gets_a_page_that_says_why(rig):
     ):
         page = await rig.api.post("/console/unknowns/preview", data=form, files={"file": data})
         assert (page.is_client_error, message in page.text) == (True, True)
+
+
+async def test_a_save_whose_lookups_have_not_ended_is_warned_of_and_can_be_looked_up_now(rig):
+    await outage(rig, 1, arrives=lambda _: True)
+    rows = said(await sheet(rig), "not done")
+    await rig.sql("UPDATE effects SET due_at = now() + interval '1 hour'")
+    assert "a lookup may yet find 1" in (await decide(rig, rows, dry_run=True)).json()["summary"]
+    await enter_console(rig)
+    form = fields_in(await rig.api.get("/console/unknowns"), "unknowns/preview")
+    assert "1 to be looked up" in (await rig.api.post("/console/unknowns/preview", data=form)).text
+
+    assert (await post(rig, "effects/look-up", all=True)).json()["changed"] == 1
+    await rig.settle()
+
+    assert (rig.saved, await rig.status("c1")) == (["L1"], "recorded")
+
+
+async def test_one_payment_id_is_not_taken_for_two_saves(rig):
+    keys = await outage(rig, 2)
+    rows = [it | {"result": "31001"} for it in said(await sheet(rig), "done", "done")]
+    assert "the id of an earlier row" in (await decide(rig, rows)).json()["error"]
+
+    await decide(rig, rows[:1])
+
+    refusal = await post(rig, "effects/resolve", key=keys[1], happened=True, result="31001")
+    assert f"the id of {keys[0]}" in refusal.json()["error"]

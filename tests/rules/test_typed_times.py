@@ -28,6 +28,7 @@ NAIROBI = ZoneInfo("Africa/Nairobi")
         ("20261221", "2026-12-20 21:00"),
         ("2026/12/1", "2026-11-30 21:00"),
         (" 2026-12-21t10:00:00z ", "2026-12-21 10:00"),
+        ("2026-12-21T10:00:00 05:45", "2026-12-21 04:15"),
         ("2026-12-21 10:00 -5", "2026-12-21 15:00"),
         ("2026-07-01 12:00 europe/berlin", "2026-07-01 10:00"),
         ("2026-09-06 America/Santiago", "2026-09-06 04:00"),
@@ -83,5 +84,6 @@ def test_digits_that_are_also_a_time_are_one_unless_the_log_is_that_long():
 def test_an_empty_span_and_an_unknown_zone_are_refused():
     with pytest.raises(BadTimeError, match="give the next day"):
         parse_span("2026-12-21", "2026-12-21")
+    assert parse_zone(" 03:00") == parse_zone("UTC+3")
     with pytest.raises(BadTimeError, match="not a time zone"):
         parse_zone("../etc/passwd")

@@ -4,6 +4,7 @@ from decimal import Decimal
 from typing import Any, NamedTuple
 
 import msgspec
+from msgspec.structs import replace
 
 from paystream.money import to_major
 from paystream.times import to_iso_seconds
@@ -161,6 +162,12 @@ def without_spaces(postal_code: str | None) -> str | None:
 
 def _label(line_type: str | None) -> str | None:
     return "p2m" if line_type == "UWALLET" else line_type and line_type.lower()
+
+
+def card_lines_of(cart: Cart, card: MoolaCard) -> set[str]:
+    """The ids of the lines whose Saves would carry it."""
+    with_it = replace(cart, cards=(*cart.cards, card))
+    return {it.id for it in cart.lines if it.type == CARD and card in _cards_of(with_it, it)}
 
 
 def _cards_of(cart: Cart, line: PaymentLine) -> list[MoolaCard]:
