@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, NotRequired, TypedDict
 
 from paystream.carts.fold import fold_cart
 from paystream.carts.plan import Rules, Status, entity_of, plan_cart
+from paystream.carts.rails_rows import is_imported
 from paystream.carts.store import CartPlanner, load_carts
 from paystream.db.database import Session
 from paystream.effects.book import Book
@@ -157,12 +158,16 @@ def webhooks_of(cart: Cart) -> list[Heard]:
             for order in cart.orders
         ),
     ]
-    return sorted(map(_with_what_was_unread, heard), key=lambda heard: heard.event.received_at)
+    return sorted(map(_with_notes, heard), key=lambda heard: heard.event.received_at)
 
 
-def _with_what_was_unread(heard: Heard) -> Heard:
-    note = f"; unreadable, and taken as missing: {', '.join(heard.event.unread)}"
-    return heard._replace(detail=heard.detail + note) if heard.event.unread else heard
+def _with_notes(heard: Heard) -> Heard:
+    notes = [heard.detail]
+    if heard.event.unread:
+        notes.append(f"unreadable, and taken as missing: {', '.join(heard.event.unread)}")
+    if is_imported(heard.event):
+        notes.append("from the Rails droplet's table, which has no exact time for it")
+    return heard._replace(detail="; ".join(notes))
 
 
 def state_changes(cart: Cart) -> Iterator[tuple[int, Status]]:

@@ -6,6 +6,7 @@ from typing import ClassVar
 
 from paystream.carts.finding import AMOUNT, NAME
 from paystream.carts.plan import entity_of
+from paystream.carts.rails_rows import is_imported
 from paystream.carts.store import load_carts
 from paystream.carts.story import (
     CartStory,
@@ -114,7 +115,9 @@ class FluidOrderView(View[FluidOrderStory]):
 async def _webhook_moments(shared: Resources, cart: Cart) -> list[Moment]:
     webhooks = webhooks_of(cart)[-MAX_MOMENTS:]
     wanted = [
-        Wanted(topic, key, event.event_id, event.received_at) for event, topic, key, *_ in webhooks
+        Wanted(topic, key, event.event_id, event.received_at)
+        for event, topic, key, *_ in webhooks
+        if not is_imported(event)
     ]
     try:
         positions = await asyncio.to_thread(lambda: shared.finder.positions(wanted))
@@ -122,7 +125,7 @@ async def _webhook_moments(shared: Resources, cart: Cart) -> list[Moment]:
         positions = {}
     moments = []
     for event, topic, _, subject, detail in webhooks:
-        position = positions.get(event.event_id, topic.name)
+        position = None if is_imported(event) else positions.get(event.event_id, topic.name)
         moments.append(Moment(to_datetime(event.received_at), "webhook", subject, detail, position))
     return moments
 

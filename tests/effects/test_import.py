@@ -38,6 +38,14 @@ async def test_a_recorded_cart_is_never_saved_or_posted_again(rig):
 
     assert (rig.bydesign.calls, await announced(rig), await judge(rig)) == ([], [], [])
     assert (await rig.status(), await dispositions(rig, "c")) == ("recorded", ["finished"])
+    assert (
+        sum(
+            "droplet's table" in it["detail"]
+            for it in (await rig.story())["history"]
+            if it["detail"]
+        )
+        == 2
+    )
 
 
 async def test_webhooks_that_came_before_the_import_send_nothing_either(rig):
