@@ -75,6 +75,7 @@ Currency = Annotated[Name, AfterValidator(_currency)]
 Number = Annotated[int, Field(gt=0, le=MAX_AMOUNT_MINOR), BeforeValidator(_not_a_flag)]
 Major = Annotated[Any, Field(json_schema_extra={"type": ["number", "string"]})]
 """An amount in major units. `to_minor` reads it, once the currency is known."""
+After = Annotated[str | None, Query(max_length=1000, description="`next` of the last page.")]
 Before = Annotated[int | None, Query(gt=0, lt=2**63, description="Where the last page ended.")]
 Limit = Annotated[int, Query(gt=0, le=1000)]
 IdempotencyKey = Annotated[

@@ -6,7 +6,8 @@ from fastapi import Query, Response
 from pydantic import Field
 
 from api.auth import AppServices
-from api.bodies import Before, Body, ExactResponse, Limit, Name, Text, guarded_router
+from api.bodies import After, Before, Body, ExactResponse, Limit, Name, Text, guarded_router
+from api.downloads import download, json_or_csv
 from api.openapi import OF_AN_ACTION, answers
 from paystream.effects import operator as effects
 from paystream.effects.model import Decision, State
@@ -30,7 +31,6 @@ router = guarded_router("operating", "/v1")
 
 MAX_BULK = 500
 
-After = Annotated[str | None, Query(max_length=1000, description="`next` of the last page.")]
 Reference = Annotated[str, Query(min_length=1, max_length=600)]
 Key = Annotated[str, Field(min_length=1, max_length=1000)]
 
@@ -81,7 +81,7 @@ class Lookups(Decided):
     receiver: Name | None = None
     kind: Name | None = None
     matching: Text | None = None
-    all: bool = Field(False, description="Every unknown outcome that needs a person.")
+    all: bool = Field(False, description="Every unknown outcome.")
     dry_run: bool = False
 
     def selection(self) -> list[str] | effects.Which:
@@ -182,11 +182,7 @@ async def get_decisions(
         return _page(await lists.needing_a_person(session, kinds, after, limit, flows=flows))
 
 
-_CALLS = answers({200: PagedCalls})
-_CALLS[200]["content"]["text/csv; charset=utf-8"] = {"schema": {"type": "string"}}
-
-
-@router.get("/effects", responses=_CALLS)
+@router.get("/effects", responses=json_or_csv(PagedCalls))
 async def get_effects(
     services: AppServices,
     state: State | None = None,
@@ -202,7 +198,7 @@ async def get_effects(
     states = [state] if state else effects.OPEN_STATES
     which = effects.Which(states, receiver, kind, matching, needs_person)
     if form == "csv":
-        return as_download(await sheet_of(services, which))
+        return download("calls", await sheet_of(services, which))
     async with services.database.session() as session:
         restore = await last_restore(session)
         rows = await list_calls(session, which, limit, after or 0, services.flows)
@@ -324,11 +320,6 @@ async def get_audit(
     async with services.database.session() as session:
         where = await audit.audit_filter(session, services.settings, person, thing, span)
         return _page(await audit.audit_log(session, before, limit, where))
-
-
-def as_download(sheet: bytes) -> Response:
-    disposition = {"Content-Disposition": 'attachment; filename="calls.csv"'}
-    return Response(sheet, media_type="text/csv", headers=disposition)
 
 
 def _page(page: Page[Any]) -> Response:

@@ -7,8 +7,8 @@ from typing import Annotated, Literal
 from fastapi import Depends, Query, Response
 
 from api.auth import AppServices
-from api.bodies import ExactResponse, Limit, guarded_router
-from api.openapi import Responses, answers
+from api.bodies import After, ExactResponse, Limit, guarded_router
+from api.downloads import WARNING, download, json_or_csv
 from paystream.export.sheets import MOST_DOWNLOADED, totals_sheet, write_list
 from paystream.operating.payment_list import (
     STATUSES,
@@ -23,14 +23,11 @@ from paystream.typed_times import FORMS, parse_span, parse_zone
 
 router = guarded_router("payment lists", "/v1")
 
-WARNING = "Paystream-Warning"
-
 Start = Annotated[str | None, Query(alias="from", description=f"A time such as {FORMS}.")]
 Until = Annotated[str | None, Query(description="Stop just before this time.")]
 Zone = Annotated[
     str | None, Query(description="Of days, and of times that name none. Default: UTC.")
 ]
-Cursor = Annotated[str | None, Query(max_length=1000, description="`next` of the last page.")]
 Format = Annotated[
     Literal["json", "csv"],
     Query(alias="format", description=f"CSV has no pages. Its warnings are `{WARNING}` headers."),
@@ -54,18 +51,12 @@ async def _wanted(
 Wanted = Annotated[Filter, Depends(_wanted)]
 
 
-def _or_csv(shape: object, *errors: int) -> Responses:
-    described = answers({200: shape}, *errors)
-    described[200]["content"]["text/csv; charset=utf-8"] = {"schema": {"type": "string"}}
-    return described
-
-
-@router.get("/payments", responses=_or_csv(PaymentList, 422))
+@router.get("/payments", responses=json_or_csv(PaymentList, 422))
 async def get_payments(
     services: AppServices,
     wanted: Wanted,
     timezone: Zone = None,
-    after: Cursor = None,
+    after: After = None,
     limit: Limit = 100,
     shape: Format = "json",
 ) -> Response:
@@ -75,7 +66,7 @@ async def get_payments(
     return ExactResponse(await list_payments(services, wanted, after, limit))
 
 
-@router.get("/payment-totals", responses=_or_csv(PaymentTotals))
+@router.get("/payment-totals", responses=json_or_csv(PaymentTotals))
 async def get_payment_totals(
     services: AppServices,
     start: Start = None,
@@ -92,16 +83,8 @@ async def get_payment_totals(
 async def list_download(services: Services, wanted: Filter, zone: tzinfo) -> Response:
     file = io.BytesIO()
     warnings = await write_list(services, file, wanted, zone, MOST_DOWNLOADED)
-    return _download("payments", file.getvalue(), warnings)
+    return download("payments", file.getvalue(), warnings)
 
 
 def totals_download(totals: PaymentTotals) -> Response:
-    return _download("totals", totals_sheet(totals), totals["warnings"])
-
-
-def _download(name: str, sheet: bytes, warnings: list[str]) -> Response:
-    attached = {"Content-Disposition": f'attachment; filename="{name}.csv"'}
-    response = Response(sheet, headers=attached, media_type="text/csv")
-    for warning in warnings:
-        response.headers.append(WARNING, warning.encode("unicode_escape").decode()[:500].strip())
-    return response
+    return download("totals", totals_sheet(totals), totals["warnings"])

@@ -8,13 +8,13 @@ from fastapi import Query, Request, Response
 from fastapi.responses import RedirectResponse
 
 from api.auth import AppServices
-from api.bodies import Before, Name, Text
+from api.bodies import After, Before, Name, Text
 from api.console.charts import SPANS, charts_of
 from api.console.guard import closed_router
 from api.console.mending import mending_page
 from api.console.selections import which_of
 from api.console.views import address, render
-from api.operating import After, as_download
+from api.downloads import download
 from paystream.effects.operator import count_effects
 from paystream.effects.rulings import MAX_RULINGS
 from paystream.errors import BadTimeError, SetupError, UnavailableError
@@ -121,7 +121,7 @@ async def unknowns(request: Request, services: AppServices, after: Before = None
 
 @router.get("/unknowns.csv")
 async def unknowns_sheet(request: Request, services: AppServices) -> Response:
-    return as_download(await sheet_of(services, which_of(request.query_params)))
+    return download("calls", await sheet_of(services, which_of(request.query_params)))
 
 
 @router.get("/mend")

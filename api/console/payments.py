@@ -6,9 +6,10 @@ from functools import partial
 from fastapi import Request, Response
 
 from api.auth import AppServices
+from api.bodies import After
 from api.console.guard import closed_router
 from api.console.views import address, render
-from api.payment_list import Cursor, Start, list_download, totals_download
+from api.payment_list import Start, list_download, totals_download
 from paystream.errors import BadTimeError, UnusableError
 from paystream.export.sheets import amount_of
 from paystream.operating.books import lag_warnings, open_books
@@ -26,7 +27,7 @@ _LIST_FIELDS = ("from", "until", "timezone", "flow", "gateway", "status", "by")
 
 
 @router.get("/payments")
-async def payments(request: Request, services: AppServices, after: Cursor = None) -> Response:
+async def payments(request: Request, services: AppServices, after: After = None) -> Response:
     asked = _asked(request, _LIST_FIELDS)
     page = partial(_page, request, "payments", asked, statuses=STATUSES)
     try:

@@ -1,15 +1,15 @@
 """Commands for those who read the topics: export and asyncapi."""
 
+from functools import partial
 from importlib.metadata import version
 from pathlib import Path
 from typing import Annotated
 
 import typer
-from rich.progress import MofNCompleteColumn, Progress
 
 from ops.cli.serve import interrupt_on_sigterm
 from ops.cli.shared import AsJson, DataDir, From, Zone, settings_for
-from ops.terminal import cell, notes, output, print_json
+from ops.terminal import cell, notes, output, print_json, progress_bar
 from paystream.export.formats import Format
 from paystream.kafka.positions import parse_start
 from paystream.typed_times import parse_zone
@@ -43,9 +43,7 @@ def export(
 
     zone = parse_zone(timezone)
     interrupt_on_sigterm()
-    columns = (*Progress.get_default_columns(), MofNCompleteColumn())
-    with Progress(*columns, console=notes, transient=True, disable=not notes.is_terminal) as bar:
-        task = bar.add_task("Exporting", total=None)
+    with progress_bar() as show:
         report = run.export(
             settings_for(data_dir),
             file,
@@ -53,7 +51,7 @@ def export(
             parse_start(until, zone),
             file_format=file_format,
             overwrite=overwrite,
-            on_progress=lambda done, total: bar.update(task, completed=done, total=total),
+            on_progress=partial(show, "Exporting"),
             on_left_out=name_left_out,
         )
     for warning in report.warnings:

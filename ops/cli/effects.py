@@ -157,7 +157,7 @@ def look_up(
     kind: Kind = None,
     matching: Matching = None,
     everything: Annotated[
-        bool, typer.Option("--all", help="Filter: every unknown outcome that needs a person.")
+        bool, typer.Option("--all", help="Filter: every unknown outcome.")
     ] = False,
     dry_run: Annotated[bool, typer.Option("--dry-run", help="Only say what it would do.")] = False,
     reason: Reason = "no reason given",

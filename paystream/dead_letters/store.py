@@ -41,6 +41,11 @@ async def add_dead_letters(
             log.warning("dead letter", id=letter.id, consumer=letter.consumer, reason=letter.reason)
 
 
+async def discard_open_letters(session: Session, ids: Sequence[str]) -> None:
+    sql = "UPDATE dead_letters SET state = 'discarded' WHERE id = ANY(%(ids)s) AND state = 'open'"
+    await session.write(sql, ids=list(ids))
+
+
 def _publication(letter: DeadLetter) -> Publication:
     """An added flow has no topic of its own."""
     return Publication(DEAD_LETTERS.get(letter.consumer, DEAD_LETTERS[INDEXER]), letter.id, letter)

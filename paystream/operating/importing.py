@@ -18,6 +18,7 @@ from paystream.carts.rails_rows import COLUMNS, REQUIRED, STATUSES, RailsCart, R
 from paystream.carts.store import CartPlanner, CartRow, load_carts
 from paystream.carts.taking_over import TakingOver, is_news, part_to_merge
 from paystream.db.database import Session
+from paystream.dead_letters.store import discard_open_letters
 from paystream.effects.book import Book, Entry, letter_id
 from paystream.effects.model import Decision
 from paystream.effects.store import add_journal_entries
@@ -157,10 +158,7 @@ async def _take_over(
     book, plans = await planner.amend(session, parts, enter, is_dry=is_dry)
     if not is_dry:
         await remind_of_links(session, parts)
-        sql = (
-            "UPDATE dead_letters SET state = 'discarded' WHERE id = ANY(%(ids)s) AND state = 'open'"
-        )
-        await session.write(sql, ids=letters)
+        await discard_open_letters(session, letters)
     outcomes: list[tuple[RailsCart, Fate, bool]] = []
     for cart, progress in plans:
         rails, total = batch[cart.cart_token], total_of(cart, None)

@@ -1,6 +1,7 @@
 """After a restore, any call that seems unmade may have been made. Doubting makes it an unknown."""
 
 from paystream.db.database import Session
+from paystream.dead_letters.store import discard_open_letters
 from paystream.effects.book import Entry, letter_id
 from paystream.effects.model import Decision
 from paystream.effects.store import KIND, add_journal_entries
@@ -28,10 +29,7 @@ async def doubt_open_effects(session: Session, decision: Decision) -> int:
         raise OperatorError("run `paystream receivers pause all` first")
     # The unknown takes the letter's place. A redrive of it would do nothing.
     dead = await session.rows("SELECT key, sends FROM effects WHERE state = 'dead'")
-    await session.rows(
-        "UPDATE dead_letters SET state = 'discarded' WHERE id = ANY(%(ids)s) AND state = 'open'",
-        ids=[letter_id(row["key"], row["sends"]) for row in dead],
-    )
+    await discard_open_letters(session, [letter_id(row["key"], row["sends"]) for row in dead])
     doubted = await _doubt(session, "state IN ('waiting', 'dead')", decision)
     entry = Entry(
         _ENTITY, "effects", f"doubted {doubted}", decision.reason, decision.actor, "doubt"

@@ -166,7 +166,7 @@ def _obstacle(effect: Effect, call: Call, services: Services, paused: set[str]) 
         return f"it will be looked up by itself, in {max(effect.due_in, 0):.0f} s"
     if call.asking != "reads":
         return _WHY_NOT_ASKED[call.asking]
-    if call.asking_needs and not getattr(services.settings, call.asking_needs.lower()):
+    if _is_asking_off(call, services):
         return f"{call.asking_needs} is off, so {_WHY_NOT_ASKED['impossible']}"
     if effect.receiver in paused:  # it would leave the list of decisions, and nobody would ask
         return f"{effect.receiver} is paused: resume it first"
@@ -175,9 +175,13 @@ def _obstacle(effect: Effect, call: Call, services: Services, paused: set[str]) 
 
 def _caution(ruling: Ruling, effect: Effect, call: Call, services: Services) -> str | None:
     """Among many, a slip is likely, and a lookup that is still to come would catch it."""
-    is_on = not call.asking_needs or getattr(services.settings, call.asking_needs.lower())
-    may_yet_be_found = effect.due_in is not None and call.asking == "reads" and is_on
+    can_be_asked = call.asking == "reads" and not _is_asking_off(call, services)
+    may_yet_be_found = effect.due_in is not None and can_be_asked
     return _UNCHECKED if may_yet_be_found and not ruling.happened else None
+
+
+def _is_asking_off(call: Call, services: Services) -> bool:
+    return bool(call.asking_needs and not getattr(services.settings, call.asking_needs.lower()))
 
 
 def _check_size(chosen: Sequence[object]) -> None:
