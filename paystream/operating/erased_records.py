@@ -46,7 +46,9 @@ def _ids_in(event: Event, key: bytes | None) -> Iterator[str | None]:
     body = event.raw_body if isinstance(event, UnhandledWebhook) else b""
     if isinstance(event, DeadLetter):
         body = event.payload
-        yield from ((event.key or b"").decode(errors="replace"), (event.route or "").split("/")[-1])
+        yield (event.key or b"").decode(errors="replace")
+        segments = (event.route or "").split("/")  # the id at its end may hold slashes
+        yield from ("/".join(segments[start:]) for start in range(len(segments)))
     for mention in gist_of(body).mentions if body else ():
         if mention.may_be_a_payments:
             yield from (

@@ -180,7 +180,8 @@ class Ties:
 def _with_the_path(gist: Gist, source: Source, path: str) -> Gist:
     if path in source.paths:
         return gist
-    in_path = Mention("carttoken", path.rpartition("/")[2])  # its last segment
+    route = max(filter(path.startswith, source.paths), key=len, default="")
+    in_path = Mention("carttoken", path.removeprefix(route))
     return gist._replace(mentions=(in_path, *gist.mentions))
 
 

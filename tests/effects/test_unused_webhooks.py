@@ -1,13 +1,18 @@
 """An authentic webhook that is not used is found by its ids, and shown on its payment."""
 
 import json
+from urllib.parse import quote
 
 import pytest
 
 from ops.sandbox.mercadopago import signed
 from ops.sandbox.webhooks import FLUID_PATH, MOOLA_PATH, Webhook, line, p2m, synced
 from paystream.operating.desk import Desk
+from paystream.operating.erased_records import Erasures
 from paystream.operating.refusals import webhooks_not_taken
+from paystream.providers.fluid import CHECKOUT_PATH
+from schemas.codec import BUILT_IN
+from schemas.events import DeadLetter
 from tests.support.carts import booked
 from tests.support.judge import found, judge, the_decision, timeline
 from tests.support.rig import DECISION
@@ -67,6 +72,18 @@ async def test_a_paid_webhook_that_became_a_dead_letter_is_its_carts(rig, body):
     assert letter in await heard(rig, "c") and len(story["decisions"]) == 2
     await Desk(rig.services, DECISION).discard([letter])
     assert await judge(rig) == []
+
+
+@pytest.mark.parametrize("token", ["c", "shop/c"])
+async def test_a_dead_letter_is_of_the_cart_that_its_path_names_and_is_erased_with_it(rig, token):
+    path = CHECKOUT_PATH + quote(token, safe="")
+    letter = (await rig.post(webhook(path, order="Pat Doe"))).json()["dead_letter"]
+    assert [it["about"] for it in await judge(rig) if it["kind"] == "letter"] == [f"cart:{token}"]
+    [row] = await rig.sql("SELECT letter FROM dead_letters")
+    stored = BUILT_IN.decode(DeadLetter, row["letter"])
+    assert stored.id == letter
+    assert b"Pat" in Erasures(lambda: {"other"}).applied_to(stored, None).payload
+    assert b"Pat" not in Erasures(lambda: {token}).applied_to(stored, None).payload
 
 
 async def test_what_is_not_ours_or_moves_no_money_is_found_and_bothers_nobody(rig):
