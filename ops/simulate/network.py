@@ -1,11 +1,11 @@
 """The network between the real HTTP client and the models. It opens no socket."""
 
 import asyncio
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from contextvars import ContextVar
 
 import aiohttp
-import httpx
+from yarl import URL
 
 from ops.simulate.deaths import take_step
 from ops.simulate.model import Model
@@ -26,44 +26,47 @@ _GARBLED = (Response(502, _PAGE), Response(504, _PAGE), Response(500), Response(
 
 
 class Network:
-    """Takes the place of the client's transport, so the client itself reads each failure."""
+    """Takes the place of the client's wire, so the client itself reads each failure."""
 
     def __init__(self, stage: Stage, models: Iterable[Model]) -> None:
         self._stage = stage
         self._models = {model.host: model for model in models}
 
-    async def handle_async_request(self, sent: httpx.Request) -> httpx.Response:
+    async def exchange(
+        self, method: str, url: URL, headers: Mapping[str, str], body: bytes | None
+    ) -> tuple[int, bytes, str | None]:
         take_step()
-        url, purchase = sent.url, current.get(self._stage.nobody)
-        model = self._models.get(url.host)
+        purchase, model = current.get(self._stage.nobody), self._models.get(url.host or "")
         if model is None:
             purchase.fail(CRASH, f"a call to {url.host}, which has no model")
-            return httpx.Response(502)
-        message = dict(url.params), dict(sent.headers), sent.content
-        request = Request(sent.method, url.path, *message, calling_for.get())
+            return 502, b"", None
+        headers = {name.lower(): value for name, value in headers.items()}
+        request = Request(
+            method, url.path, dict(url.query), headers, body or b"", calling_for.get()
+        )
         if model.is_shared(request):
             response = _answer(model, request, self._stage.nobody)
         else:
             response = await _carry(model, request, purchase)
-        return httpx.Response(response.status, headers=response.headers, content=response.body)
+        return response.status, response.body, response.headers.get("retry-after")
 
-    async def aclose(self) -> None:
+    async def close(self) -> None:
         pass
 
 
 async def _carry(model: Model, request: Request, purchase: Purchase) -> Response:
     name = model.host.partition(".")[0]
     if purchase.fault(f"{name}: unreachable", 0.02):
-        raise httpx.ConnectTimeout("") from aiohttp.ConnectionTimeoutError()
+        raise aiohttp.ConnectionTimeoutError()
     if purchase.fault(f"{name}: turned away by a proxy", 0.03):
         return purchase.pick("refusal", _TURNED_AWAY)
     if purchase.fault(f"{name}: request lost", 0.03):
-        raise httpx.ConnectError("") from aiohttp.ServerDisconnectedError()
+        raise aiohttp.ServerDisconnectedError()
     if purchase.quirk(f"{name}: slow to act", 0.03):
         await purchase.sleep(2)
     response = _answer(model, request, purchase)
     if response.status == 0 or purchase.fault(f"{name}: reply lost", 0.05):
-        raise httpx.ConnectError("") from aiohttp.ServerDisconnectedError()
+        raise aiohttp.ServerDisconnectedError()
     if purchase.fault(f"{name}: reply garbled by a proxy", 0.02):
         # A refusal that became a 200 would deceive any client whose contract ignores the body.
         return purchase.pick("garbling", _GARBLED if response.is_success else _GARBLED[:-1])

@@ -184,7 +184,7 @@ class _World:
 
         self._loop.set_exception_handler(on_error)
         with ExitStack() as stack:
-            stack.enter_context(patch("paystream.http.AiohttpTransport", lambda **_: network))
+            stack.enter_context(patch("paystream.http.Wire", lambda _: network))
             stack.enter_context(patch("secrets.token_bytes", token_bytes))
             stack.callback(structlog.configure, **structlog.get_config())
             structlog.configure(processors=[on_log])
