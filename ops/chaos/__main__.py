@@ -149,6 +149,12 @@ def main(
         ),
         ("run", "flow", *LIMITS, *GAVE_UP),
     )
+    heading("A killed sink may leave twice as many unknowns as a receiver has slots")
+    print_table(
+        {"run": result["name"], "receiver": receiver, **counts}
+        for result in honest
+        for receiver, counts in result["stranded_by_one_kill"].items()
+    )
     heading("A sabotaged run passes if its damage is reported")
     more = "settled_by_lookup", "seconds", "starved_seconds", "passed"
     print_table([*honest, *sabotaged], ("name", *_TOTALS, *more))

@@ -21,17 +21,20 @@ from ops.chaos.judges.limits import DAMAGE, Verdict, judge_the_rest, totals_of
 from ops.chaos.sender import Sender
 from ops.chaos.servers import Servers, plain
 from ops.chaos.stalls import record_stalls, stalled_seconds
+from ops.chaos.stranded import Stranded, over_the_bound
 from ops.local.deployment import ROLES, Deployment, unmigrated
 from ops.local.release import unpack_release
 from ops.local.roles import RoleProcess
 from ops.sandbox.bydesign import ByDesign
 from ops.terminal import notes
+from paystream.effects.slots import OPEN_PER_SLOT
 from paystream.errors import UnavailableError
 from paystream.services import Services
 from paystream.settings import load_settings
 from paystream.status import consumer_lag
 from schemas.events import DeadLetter
 from schemas.topics import DEAD_LETTERS, READERS
+from sinks.role import parts_of
 
 __all__ = ["DAMAGE", "Plan", "Workload", "run"]
 
@@ -146,6 +149,7 @@ class _Run:
         self.running = world.running
         self.began = time.monotonic()
         self.struck: Counter[str] = Counter()
+        self.stranded = Stranded(self.running.settings["DATABASE_URL"])
         self.unplanned_exits: list[str] = []
         self.waits_for = ["the faults to end"]
 
@@ -193,6 +197,9 @@ class _Run:
         strays |= {f"letter: {it.id}: {it.reason}" for it in letters if it.payload != POISON}
         completed = totals_of(flows.values())["completed"]
         rest = judge_the_rest(strays, self._poison_without_a_letter(letters), completed)
+        slots = {it.name: it.receiver.slots for it in parts_of(services) if it.receiver}
+        stranded = self.stranded.most()
+        rest.blame("over_ceiling", "left unknown by one kill", over_the_bound(stranded, slots))
         verdicts = flows | {"no flow": rest}
         return {
             "name": plan.name,
@@ -209,6 +216,10 @@ class _Run:
                 "SELECT count(*) FROM journal WHERE event = 'lookup done'"
             ),
             "unknown_by_reason": self._sql(_UNKNOWN_BY_REASON),
+            "stranded_by_one_kill": {
+                name: {"most": most, "bound": OPEN_PER_SLOT * slots[name]}
+                for name, most in stranded.most_common()
+            },
             "resends": sender.resends,
             "unplanned_exits": self.unplanned_exits,
             "seconds": round(time.monotonic() - self.began),
@@ -276,6 +287,8 @@ class _Run:
         began, steps = time.monotonic(), strike.steps(self.world)
         before = self._open_calls() if strike.cuts_off else None
         wait = next(steps, None)
+        if strike.name == "kill -9 sinks":
+            self.stranded.note_a_kill()
         # A dead or frozen sink's calls stay in flight. Other faults end them, or hide them.
         after = self._open_calls() if strike.cuts_off else None
         if strike.target == "postgres" and before is not None:

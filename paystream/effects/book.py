@@ -59,6 +59,7 @@ class Book:
         self.changed_reviews: dict[str, Review] = {}
         self.heard: dict[str, Outcome] = {}
         """The outcomes that moved an effect in this book, by its key."""
+        self._waited: dict[tuple[str, str], float] = {}
         self.too_late: list[Report] = []
         """Reports of done for an effect that was done already."""
         self.journal: list[Entry] = []
@@ -93,7 +94,10 @@ class Book:
         """Plan an effect. Until it may have happened, its request follows the latest intent."""
         known = self._effects[intent.entity].get(intent.key)
         if known is None:
-            return self.put(intent)
+            # It takes the place in the queue of the call that it follows. Or else, behind a
+            # backlog, no payment would be finished until every one had been begun.
+            waited = intent.due_in == 0 and self._waited.get((intent.entity, intent.receiver))
+            return self.put(replace(intent, due_in=-waited) if waited else intent)
         if known.state == "cancelled":
             planned = replace(known, state="waiting", due_in=intent.due_in, reason=None)
         elif known.state != "waiting":
@@ -157,7 +161,8 @@ class Book:
 
     def review_of(self, entity: str, matter: object) -> Review | None:
         """Unlike `ask`, it opens nothing."""
-        return self._reviews[entity].get(_review_id(entity, matter))
+        reviews = self._reviews[entity]
+        return reviews.get(_review_id(entity, matter)) if reviews else None
 
     def ask_while(
         self, flow: str, entity: str, matter: object, reason: str | None, choices: tuple[str, ...]
@@ -201,6 +206,7 @@ class Book:
         if moved := advance(effect, report, policy):
             self.put(moved)
             self.heard[moved.key] = outcome
+            self._waited[moved.entity, moved.receiver] = claimed.waited
             if moved.state == "dead":
                 self.dead_letters.append(self._dead_letter(moved))
         elif isinstance(outcome, Done):

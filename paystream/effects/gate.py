@@ -26,6 +26,11 @@ class Gate:
     def is_broken(self) -> bool:
         return self._failures >= FAILURES_TO_OPEN
 
+    @property
+    def is_wide_open(self) -> bool:
+        """No rate spaces the calls out, and the last that told us anything went well."""
+        return not (self._rate or self._failures)
+
     def allowance(self, now: float, free_slots: int, calls_out: int) -> int:
         if self.wait(now) > 0:
             return 0

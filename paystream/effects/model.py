@@ -39,6 +39,8 @@ class Effect(Struct, frozen=True, kw_only=True, gc=False):
     """Of an unknown: a lookup is out now. For some receivers that is a resend."""
     only_looks: bool = False
     """Of an unknown: a person asked for this lookup, so no send follows from its answer."""
+    waited: float = 0.0
+    """Of one just claimed: for how many seconds it had been due."""
 
     @property
     def may_have_happened(self) -> bool:

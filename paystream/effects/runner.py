@@ -2,11 +2,13 @@
 
 The order of durable steps:
 
-1. A claim commits "in flight", for no more effects than there are free slots.
-2. The call is made, with no database connection held, and never outlives its lease.
-3. The outcome is committed, together with whatever the flow plans next. That frees the slot.
+1. A claim commits "in flight", for the slots that are free or are about to be.
+2. The call is made, with no database connection held, and never outlives its lease. Its answer
+   frees the slot.
+3. The outcome is committed, together with whatever the flow plans next.
 
-A crash after 1 and before 3 lets the lease expire, which means unknown, never waiting.
+A crash after 1 and before 3 lets the lease expire, which means unknown, never waiting. No more
+than twice as many effects as there are slots are ever between those two steps.
 """
 
 import asyncio
@@ -30,6 +32,7 @@ from paystream.effects.model import (
     Unknown,
     name_of,
 )
+from paystream.effects.slots import HOLD_SECONDS, Slots
 from paystream.errors import (
     CallError,
     NoReplyError,
@@ -42,6 +45,7 @@ from paystream.logs import log
 from paystream.waiting import wait_for_event
 
 _POLL_SECONDS = 30.0  # only a fallback: `wake_those_due` is what finds new work
+_TIMER_SECONDS = 0.005
 _MAX_FAILURES = 20
 _GATHER_SECONDS = 0.05
 _RECORD_GRACE_SECONDS = 10
@@ -74,13 +78,16 @@ class Runner:
         self._on_recorded = on_recorded
         self._may_call = may_call
         self._gate = Gate(min(receiver.policy.base_seconds, 1.0), receiver.calls_per_second)
+        self._slots = Slots(receiver.slots)
+        self._turns = asyncio.Semaphore(receiver.slots)
         self._calls: dict[_Call, asyncio.Task[None]] = {}
         self._reports: list[Report] = []
         self._may_claim = asyncio.Event()
         self._may_record = asyncio.Event()
+        self._must_record = asyncio.Event()
         self._next_claim_at = 0.0
         self._call_seconds = metrics.CALL_SECONDS.labels(receiver.name)
-        metrics.CALLS_IN_FLIGHT.labels(receiver.name).set_function(lambda: len(self._calls))
+        metrics.CALLS_IN_FLIGHT.labels(receiver.name).set_function(lambda: self._slots.in_use)
         self._failures = 0
         metrics.BREAKER_OPEN.labels(receiver.name).set_function(lambda: self._gate.is_broken)
 
@@ -115,8 +122,9 @@ class Runner:
                 task.cancel()
 
     @property
-    def _free_slots(self) -> int:
-        return self._receiver.slots - len(self._calls) - len(self._reports)
+    def _is_worth_recording(self) -> bool:
+        """At once: with any more reports, a slot would stand empty."""
+        return len(self._reports) >= self._receiver.slots * 0.75
 
     async def _keep_claiming(self, stopping: asyncio.Event) -> None:
         while not stopping.is_set():
@@ -124,15 +132,20 @@ class Runner:
             await _through_an_outage(self._claim())
             now = time.monotonic()
             pause = max(self._gate.wait(now), self._next_claim_at - now)
-            await wait_for_event(self._may_claim, min(pause or _POLL_SECONDS, _POLL_SECONDS))
+            pause = pause or self._slots.wait(now) + _TIMER_SECONDS
+            await wait_for_event(self._may_claim, min(pause, _POLL_SECONDS))
 
     async def _keep_recording(self, calls_ended: asyncio.Event) -> None:
+        next_at = 0.0
         while not calls_ended.is_set():
             if not self._reports:
                 self._may_record.clear()
                 await self._may_record.wait()
-            if self._free_slots > self._receiver.slots * 0.75:
-                await asyncio.sleep(_GATHER_SECONDS)  # slots are plenty, so share a transaction
+            # A lone outcome is recorded at once. Those that come soon after share a transaction.
+            self._must_record.clear()
+            if not self._is_worth_recording and (pause := next_at - time.monotonic()) > 0:
+                await wait_for_event(self._must_record, pause)
+            next_at = time.monotonic() + _GATHER_SECONDS
             await _through_an_outage(self._record())
         give_up_at = time.monotonic() + _RECORD_GRACE_SECONDS
         while self._reports and time.monotonic() < give_up_at:
@@ -140,8 +153,11 @@ class Runner:
 
     async def _claim(self) -> None:
         now = time.monotonic()  # before the claim, so the lease ends here first
-        allowed = self._gate.allowance(now, self._free_slots, len(self._calls))
-        if allowed <= 0 or now < self._next_claim_at or not self._may_call():
+        if now < self._next_claim_at or not self._may_call():
+            return
+        gate, unanswered = self._gate, len(self._calls)
+        room = self._slots.room(now, unanswered, len(self._reports), may_go_ahead=gate.is_wide_open)
+        if (allowed := gate.allowance(now, room, unanswered)) <= 0:
             return
         self._next_claim_at = now + _POLL_SECONDS
         async with self._database.session() as session:
@@ -154,25 +170,58 @@ class Runner:
             self._calls[call] = asyncio.create_task(self._make(call))
 
     async def _make(self, call: _Call) -> None:
-        effect = call.effect
-        began = time.monotonic()
-        step = "call" if effect.state == "in_flight" else "look up"
-        span = tracing.child(
-            f"{step} {effect.receiver} {effect.kind}", [effect.trace], "client", effect=effect.key
-        )
-        outcome = await self._outcome(call, call.lease_ends - began)
-        report = self._receiver.report(effect, outcome)
+        if await self._take_a_slot():
+            outcome = await self._call_in_its_slot(call)
+        else:
+            outcome = Unavailable("not sent: its slot did not open in time", is_isolated=True)
+        report = self._receiver.report(call.effect, outcome)
         self._gate.heard(report, time.monotonic())
         self._reports.append(report)
         del self._calls[call]
         self._may_record.set()
-
-        name = name_of(outcome)
-        span.end(name)
-        self._call_seconds.observe(time.monotonic() - began)
-        metrics.CALLS.labels(self._receiver.name, name).inc()
+        if self._is_worth_recording:
+            self._must_record.set()
+        if not self._next_claim_at:  # more may be due
+            self._may_claim.set()
         if not isinstance(outcome, Done | NotYet):
-            log.warning("call not done", effect=effect.key, outcome=name, reason=outcome.reason)
+            name = name_of(outcome)
+            log.warning(
+                "call not done", effect=call.effect.key, outcome=name, reason=outcome.reason
+            )
+
+    async def _take_a_slot(self) -> bool:
+        """What would have stopped a claim also stops one that has had to wait."""
+        if not self._turns.locked():
+            return await self._turns.acquire()
+        give_up_at = time.monotonic() + HOLD_SECONDS
+        try:
+            async with asyncio.timeout(HOLD_SECONDS):
+                await self._turns.acquire()
+        except TimeoutError:
+            return False
+        now = time.monotonic()
+        is_shut = self._gate.is_broken or self._gate.wait(now) > 0
+        if is_shut or now > give_up_at or not self._may_call():
+            self._turns.release()
+            return False
+        return True
+
+    async def _call_in_its_slot(self, call: _Call) -> Outcome:
+        effect, began = call.effect, time.monotonic()
+        step = "call" if effect.state == "in_flight" else "look up"
+        span = tracing.child(
+            f"{step} {effect.receiver} {effect.kind}", [effect.trace], "client", effect=effect.key
+        )
+        self._slots.begun(call, began)
+        try:
+            outcome = await self._outcome(call, call.lease_ends - began)
+        finally:
+            self._slots.ended(call, ended := time.monotonic())
+            self._turns.release()  # the next runs only once the gate has heard of this one
+        span.end(name := name_of(outcome))
+        self._call_seconds.observe(ended - began)
+        metrics.CALLS.labels(self._receiver.name, name).inc()
+        return outcome
 
     async def _outcome(self, call: _Call, lease_left: float) -> Outcome:
         if lease_left < self._lease / 4:

@@ -25,7 +25,7 @@ CURRENT_STATE = f"CASE WHEN {_LEASE_EXPIRED} THEN 'unknown' ELSE e.state END"
 CURRENT_REASON = f"CASE WHEN {_LEASE_EXPIRED} THEN {_LEASE_REASON} ELSE e.reason END"
 _COLUMNS = f"""
     e.key, e.flow, e.entity, e.receiver, e.kind, e.request, {CURRENT_STATE} AS state,
-    extract(epoch FROM e.due_at - now())::float8 AS due_in,
+    date_part('epoch', e.due_at - now()) AS due_in,
     e.sends, e.attempts, e.lookups, {CURRENT_REASON} AS reason, e.result, e.origin, e.trace,
     e.is_asked AND e.state = 'unknown' AND coalesce(e.due_at > now(), false) AS is_asked,
     e.only_looks AND e.state = 'unknown' AS only_looks
@@ -92,7 +92,7 @@ _INSERT_JOURNAL = """
 _PAUSE_OF = "SELECT FROM receivers r WHERE r.paused_at IS NOT NULL AND r.name ="
 _CLAIM = f"""
     WITH due AS MATERIALIZED (
-        SELECT e.key FROM effects e
+        SELECT e.key, e.due_at FROM effects e
         WHERE e.receiver = %(receiver)s AND e.due_at <= now()
           AND NOT EXISTS ({_PAUSE_OF} %(receiver)s)
           AND (e.state <> 'waiting' OR NOT EXISTS (
@@ -112,7 +112,7 @@ _CLAIM = f"""
         due_at = now() + make_interval(secs => %(lease)s),
         updated_at = now()
     FROM due WHERE e.key = due.key
-    RETURNING {_COLUMNS}
+    RETURNING {_COLUMNS}, date_part('epoch', now() - due.due_at) AS waited
 """
 _RENEW = """
     WITH held AS MATERIALIZED (

@@ -1,12 +1,15 @@
 """At most once, when calls, workers and the database fail."""
 
 import asyncio
+from contextlib import AsyncExitStack
 
 import pytest
 
+from ops.chaos.stranded import Stranded, over_the_bound
 from ops.sandbox.server import Fault
 from ops.sandbox.webhooks import line, p2m, synced
 from paystream.effects.model import Done, Unavailable, Unknown
+from paystream.effects.slots import Slots
 from paystream.errors import OperatorError
 from tests.support.rig import until
 
@@ -202,6 +205,70 @@ async def test_only_free_slots_go_in_flight_and_no_connection_waits_on_a_call(ri
         await until(lambda: rig.database.connections_in_use == 0)
         assert len(await rig.effects("in_flight")) == 8
         task.cancel()
+
+
+async def test_an_answer_frees_its_slot_and_twice_the_slots_are_ever_open(rig):
+    rig.set(BY_DESIGN_CONCURRENCY=4)
+    await rig.receive(*carts(20))
+    async with AsyncExitStack() as running, rig.database.transaction() as session:
+        await session.rows("LOCK journal")  # so no outcome can be recorded
+        await running.enter_async_context(rig.runner())
+        await until(lambda: len(rig.saved) == 8)
+        await until(lambda: rig.sql("SELECT FROM pg_locks WHERE NOT granted"))
+        assert len(await rig.effects("in_flight")) == len(rig.saved) == 8
+    await rig.settle()
+    assert len(rig.saved) == len(set(rig.saved)) == len(rig.bydesign.posted) == 20
+
+
+@pytest.fixture
+def claims_ahead(rig, monkeypatch):
+    """One slot, and a claim beside it whatever the clock says."""
+    rig.set(BY_DESIGN_CONCURRENCY=1)
+    monkeypatch.setattr(Slots, "_ending", lambda *_: 1)
+
+
+@pytest.mark.usefixtures("claims_ahead")
+async def test_a_claim_that_finds_no_slot_is_handed_back_where_a_veto_can_stop_it(rig):
+    rig.bydesign.faults = [Fault("save", delay=60)]
+    await rig.receive(*carts(2))
+    async with rig.runner() as task:
+        await until(lambda: rig.sql("SELECT FROM effects HAVING sum(sends) > 1"))
+        await until(lambda: rig.saved)
+        [stopped] = {"1", "2"} - {rig.saved[0][1:]}
+        await rig.receive(p2m(f"c{stopped}", kyc="DECLINE"))
+        [cancelled] = await until(lambda: rig.effects("cancelled"))
+        assert (cancelled["entity"], cancelled["attempts"]) == (f"cart:c{stopped}", 0)
+        assert len(rig.saved) == 1
+        task.cancel()
+
+
+@pytest.mark.usefixtures("claims_ahead")
+async def test_a_claim_that_waited_for_its_slot_obeys_retry_after(rig):
+    rig.bydesign.faults = [Fault("save", status=429, headers={"Retry-After": "600"})]
+    await rig.receive(*carts(2))
+    async with rig.runner():
+        await until(lambda: rig.sql("SELECT FROM effects WHERE reason LIKE 'not sent%'"))
+    assert len(rig.bydesign.calls) == 1
+
+
+async def test_behind_a_backlog_a_post_follows_its_save_and_not_every_save(rig):
+    rig.set(BY_DESIGN_CONCURRENCY=1)
+    await rig.receive(*carts(20))
+    await rig.sql("UPDATE effects SET due_at = now() - substr(entity, 7)::int * interval '1 hour'")
+    await rig.settle()
+    assert "post" in [name for name, _ in rig.bydesign.calls][:5]
+
+
+async def test_the_chaos_run_counts_what_a_dead_sink_held_and_not_what_a_live_one_did(rig):
+    await rig.receive(*carts(4))
+    stranded = Stranded(rig.values["DATABASE_URL"])
+    alive, *_ = await rig.claim()
+    stranded.note_a_kill()
+    await rig.report(alive, Done("1"))
+    await rig.sql("UPDATE effects SET due_at = now() WHERE state = 'in_flight'")
+    await rig.settle()
+    assert stranded.most() == {"bydesign": 3}
+    assert [len(list(over_the_bound({"r": 3}, {"r": slots}))) for slots in (1, 2)] == [1, 0]
 
 
 async def test_a_stuck_cart_delays_no_other_and_its_own_calls_go_one_at_a_time(rig):
