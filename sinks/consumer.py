@@ -32,8 +32,9 @@ from paystream.waiting import until_available, wait_for_event
 from schemas.codec import Codec, UndecodableError
 from schemas.topics import READERS
 
-_BATCH = 500
-_GATHER_SECONDS = 0.1
+_BATCH = 250  # no call goes out while the event loop works on one
+_HEAD_START_SECONDS = 0.15
+_GATHERING = {"fetch.min.bytes": 64 << 10, "fetch.wait.max.ms": 150}
 _ASK_SECONDS = 5
 
 Write = Callable[[Session, Sequence[tuple[Record, Any]]], Awaitable[None]]
@@ -49,7 +50,8 @@ class Sink:
     on_written: Callable[[], None] = lambda: None
     is_backed_up: Callable[[], bool] = lambda: False
     reads_ahead: bool = False
-    """Another consumer reads the same records. This one makes no dead letters, and gathers."""
+    """Another consumer reads the same records. This one makes no dead letters, and gives the
+    other a short head start, so that they seldom both do the work."""
     first_offsets: Callable[[], Offsets] | None = None
 
 
@@ -66,7 +68,7 @@ class SinkConsumer:
         self._trails: dict[tuple[str, int], Trail] = {}
         self.has_joined = False
         config = consumer_config(settings, sink.name) | {"auto.commit.interval.ms": 500}
-        self._consumer = new_client(Consumer, config)
+        self._consumer = new_client(Consumer, config | (_GATHERING if sink.reads_ahead else {}))
         self._thread = ThreadPoolExecutor(1, f"consumer-{sink.name}")
         metrics.CONSUMER_PAUSED.labels(sink.name).set_function(lambda: self._paused)
 
@@ -77,13 +79,13 @@ class SinkConsumer:
         try:
             while not stopping.is_set():
                 if records := await loop.run_in_executor(self._thread, self._wait, stopping):
+                    if self._sink.reads_ahead:
+                        await wait_for_event(stopping, _head_start_left(records))
                     traces = {record.position: record.trace for record in records if record.trace}
                     with tracing.writing(self._sink.name, traces):
                         await until_available(partial(self._write, records), stopping.is_set)
                     self._store_offsets(records)
                     self._sink.on_written()
-                    if self._sink.reads_ahead and len(records) < _BATCH:
-                        await wait_for_event(stopping, _GATHER_SECONDS)
         except UnavailableError:
             log.warning("stopping with a batch unwritten; it will be read again")
         finally:
@@ -184,6 +186,14 @@ class SinkConsumer:
         offsets = [TopicPartition(*at, *self._trails[at].commit(end)) for at, end in ends.items()]
         with suppress(KafkaException):  # the partition has moved; its new owner reads these again
             self._consumer.store_offsets(offsets=offsets)
+
+
+def _head_start_left(records: list[Record]) -> float:
+    """Nothing behind a backlog, and never more than the whole, whatever the clocks say."""
+    if len(records) >= _BATCH:
+        return 0.0
+    age = time.time() - max(record.timestamp_ms for record in records) / 1000
+    return min(max(_HEAD_START_SECONDS - age, 0.0), _HEAD_START_SECONDS)
 
 
 def _start_new_partitions(

@@ -8,8 +8,9 @@ nothing when it comes by way of the join.
 
 from collections.abc import Sequence
 
-from paystream.carts.fold import fold_cart
+from paystream.carts.fold import fold_cart, holds
 from paystream.carts.links import carts_of_orders
+from paystream.carts.store import peek_at_carts
 from paystream.checkout.wiring import cart_planner
 from paystream.db.database import Session
 from paystream.kafka.admin import Admin, Offsets
@@ -38,10 +39,14 @@ class VetoWriter:
             if event.cart_token
             and not (isinstance(event, MoolaCard) and event.kyc_status in (None, "APPROVE"))
         ]
-        await self._planner.hear_early(
-            session,
-            [(fold_cart(token, [event]), record.position) for token, event, record in named],
-        )
+        # The join has often been quicker. A row never loses an event, so this needs no lock.
+        stored = await peek_at_carts(session, {token for token, _, _ in named}) if named else {}
+        news = [
+            (fold_cart(token, [event]), record.position)
+            for token, event, record in named
+            if token not in stored or not holds(stored[token], event)
+        ]
+        await self._planner.hear_early(session, news)
         unnamed = [
             (event.fluid_order_id or "", event, record)
             for record, event in decoded

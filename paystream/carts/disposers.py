@@ -6,15 +6,12 @@ from datetime import datetime
 from paystream.carts.disposition import dispose
 from paystream.carts.items import arrival_of
 from paystream.carts.plan import FLOW, entity_of
-from paystream.carts.store import CartPlanner, begin_cart, load_carts
+from paystream.carts.store import CartPlanner, begin_cart, load_carts, peek_at_carts
 from paystream.db.database import Session
 from paystream.disposers import Disposer, evidence_of
 from paystream.disposition import Disposed
 from paystream.settings import Settings
-from schemas.codec import BUILT_IN
-from schemas.events import Cart, PaymentEvent
-
-_CARTS = "SELECT cart_token, cart FROM carts WHERE cart_token = ANY(%(tokens)s)"
+from schemas.events import PaymentEvent
 
 
 async def read_carts(session: Session, settings: Settings, tokens: list[str]) -> list[Disposed]:
@@ -26,10 +23,7 @@ async def read_carts(session: Session, settings: Settings, tokens: list[str]) ->
 
 
 async def arrivals(session: Session, events: Sequence[PaymentEvent]) -> dict[str, datetime]:
-    rows = await session.rows(
-        _CARTS, tokens=[it.reference for it in events if "\0" not in it.reference]
-    )
-    carts = {row["cart_token"]: BUILT_IN.decode(Cart, row["cart"]) for row in rows}
+    carts = await peek_at_carts(session, (e.reference for e in events if "\0" not in e.reference))
     known = (event for event in events if event.reference in carts)
     return {event.event_id: arrival_of(event, carts[event.reference]) for event in known}
 

@@ -89,6 +89,14 @@ def unjoined(whole: FluidOrder, versions: Sequence[FluidOrder]) -> list[FluidOrd
     return [replace(whole, events=(event,)) for event in whole.events]
 
 
+def holds(cart: Cart, event: MoolaPayment | MoolaCard | FluidEvent) -> bool:
+    """Whether it has this event, from this delivery or an earlier one."""
+    return any(
+        it.event_id == event.event_id and it.received_at <= event.received_at
+        for it in (*cart.payments, *cart.orders, *cart.cards)
+    )
+
+
 def references_in(cart: Cart) -> set[str]:
     """The ids by which Moola and ByDesign know it."""
     ids = [name for p in cart.payments for name in (p.transaction_id, p.order_reference)]

@@ -18,7 +18,7 @@ Standing = Literal["paid", "nothing", "failed", "promised", "open"]
 """What a line does for its order, once ByDesign has all that it should have of that line."""
 
 
-@dataclass(frozen=True)
+@dataclass
 class Posting:
     flow: str
     entity: str

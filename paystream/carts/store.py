@@ -8,9 +8,11 @@ partition are all harmless.
 from collections.abc import AsyncIterator, Awaitable, Callable, Collection, Iterable, Sequence
 from contextlib import asynccontextmanager
 from dataclasses import dataclass, field
+from typing import Any
 
 from msgspec.structs import replace
 
+from paystream.carts import remembered
 from paystream.carts.cover import Total
 from paystream.carts.finding import filed_under
 from paystream.carts.fold import fold_cart
@@ -38,7 +40,13 @@ _SELECT = f"""
            ({_CHECKOUT} c.cart_token) AS checkout
     FROM carts c WHERE cart_token = ANY(%(tokens)s) ORDER BY cart_token
 """
-_SELECT_CHECKOUTS = f"SELECT t, ({_CHECKOUT} t) AS checkout FROM unnest(%(tokens)s::text[]) AS t"
+_PEEK = "SELECT cart_token, cart FROM carts WHERE cart_token = ANY(%(tokens)s)"
+_SELECT_OR_BEGIN = f"""
+    WITH found AS MATERIALIZED ({_SELECT} {{locking}})
+    SELECT * FROM found UNION ALL
+    SELECT t, NULL, NULL, NULL, NULL, NULL, NULL, ({_CHECKOUT} t)
+    FROM unnest(%(tokens)s::text[]) AS t WHERE t NOT IN (SELECT cart_token FROM found)
+"""
 _RECORD = """
     token text, status text, cart text, announced jsonb, fluid_order_id text, origin text,
     rules int, is_planned boolean
@@ -210,7 +218,7 @@ class CartPlanner:
                     {
                         "token": cart.cart_token,
                         "status": progress.status,
-                        "cart": BUILT_IN.encode(cart) if row.cart_changed else None,
+                        "cart": remembered.encoded(cart) if row.cart_changed else None,
                         "announced": row.announced + [event.event_id for event in events],
                         "fluid_order_id": latest(cart.orders, "fluid_order_id"),
                         "origin": row.origin,
@@ -246,18 +254,13 @@ async def file_older_carts(session: Session) -> None:
 
 async def load_carts(session: Session, tokens: Iterable[str], *, lock: bool) -> dict[str, CartRow]:
     found = await session.rows(_SELECT + ("FOR UPDATE" if lock else ""), tokens=list(tokens))
-    return {
-        row["cart_token"]: CartRow(
-            BUILT_IN.decode(Cart, row["cart"]),
-            row["status"],
-            row["announced"],
-            row["origin"],
-            rules=row["rules"],
-            checkout=_total(row["checkout"]),
-            is_planned=row["is_planned"],
-        )
-        for row in found
-    }
+    return {row["cart_token"]: _cart_row(row) for row in found}
+
+
+async def peek_at_carts(session: Session, tokens: Iterable[str]) -> dict[str, Cart]:
+    """The carts alone. It locks nothing."""
+    found = await session.rows(_PEEK, tokens=list(tokens))
+    return {it["cart_token"]: remembered.decoded(it["cart_token"], it["cart"]) for it in found}
 
 
 async def begin_cart(session: Session, token: str) -> None:
@@ -275,26 +278,42 @@ async def _merged(
 ) -> list[CartRow]:
     if not carts:
         return []
-    rows = await load_carts(session, {cart.cart_token for cart, _ in carts}, lock=lock)
+    sql = _SELECT_OR_BEGIN.format(locking="FOR UPDATE" if lock else "")
+    found = await session.rows(sql, tokens=list(dict.fromkeys(it.cart_token for it, _ in carts)))
+    rows = {row["cart_token"]: _cart_row(row) for row in found}
+    stored = {token: row.cart for token, row in rows.items() if not row.is_new}
     for cart, origin in carts:
         token = cart.cart_token
-        row = rows.get(token)
-        if row is None:
-            row = rows[token] = CartRow(Cart(cart_token=token), is_new=True)
+        row = rows[token]
         merged = fold_cart(token, (row.cart, cart))
         if row.rules < _RULES and not _says_more(merged, row.cart):
             merged = replace(merged, lines=row.cart.lines, ready=row.cart.ready)
         else:
             row.rules = _RULES
         if merged != row.cart:
-            row.new_references |= filed_under(merged) - filed_under(row.cart)
             row.cart, row.origin, row.cart_changed = merged, origin or row.origin, True
         elif not row.is_planned:  # its calls follow from this record, and join its trace
             row.origin = origin or row.origin
-    if new := [token for token, row in rows.items() if row.is_new and row.cart.lines]:
-        for found in await session.rows(_SELECT_CHECKOUTS, tokens=new):
-            rows[found["t"]].checkout = _total(found["checkout"])
+    for token, row in rows.items():
+        if row.cart_changed:
+            row.new_references = filed_under(row.cart)
+            row.new_references -= filed_under(stored[token]) if token in stored else set()
     return list(rows.values())
+
+
+def _cart_row(row: dict[str, Any]) -> CartRow:
+    token, checkout = row["cart_token"], _total(row["checkout"])
+    if row["cart"] is None:
+        return CartRow(Cart(cart_token=token), is_new=True, checkout=checkout)
+    return CartRow(
+        remembered.decoded(token, row["cart"]),
+        row["status"],
+        row["announced"],
+        row["origin"],
+        rules=row["rules"],
+        checkout=checkout,
+        is_planned=row["is_planned"],
+    )
 
 
 def _says_more(merged: Cart, stored: Cart) -> bool:

@@ -3,6 +3,8 @@
 import time
 from collections import deque
 
+from confluent_kafka import TopicPartition
+
 from paystream.kafka.admin import Admin, Offsets
 from schemas.topics import READERS
 
@@ -17,7 +19,8 @@ class Horizon:
         self._admin = admin
         self._consumer = consumer
         self._unreached: deque[tuple[float, Offsets]] = deque(maxlen=32)
-        self._read_until = float("-inf")
+        self._read_until = self._list_again_at = float("-inf")
+        self._partitions: list[TopicPartition] = []
 
     def is_near(self) -> bool:
         """Also false while Kafka does not answer: what it holds is then not known."""
@@ -25,7 +28,10 @@ class Horizon:
 
     def look(self) -> None:
         """It blocks. Call it every `LOOK_SECONDS`."""
-        partitions = self._admin.partitions(READERS[self._consumer])
+        if time.monotonic() > self._list_again_at:  # it costs more than all the rest
+            self._partitions = self._admin.partitions(READERS[self._consumer])
+            self._list_again_at = time.monotonic() + MAX_AGE_SECONDS
+        partitions = self._partitions
         self._unreached.append((time.monotonic(), self._admin.ends(partitions)))
         reached = self._admin.committed(self._consumer, partitions)
         while self._unreached:

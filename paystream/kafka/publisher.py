@@ -123,7 +123,7 @@ class Publisher:
             "enable.idempotence": True,
             # librdkafka's own hash would put a key on another partition than Java's and Faust's.
             "partitioner": "murmur2_random",
-            "linger.ms": 0.5,
+            "linger.ms": 0,  # `send` does the gathering
             "message.timeout.ms": timeout_ms,
             "request.timeout.ms": timeout_ms,
             "socket.timeout.ms": max(timeout_ms, SILENCE_MS),

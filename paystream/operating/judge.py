@@ -30,15 +30,20 @@ from paystream.times import to_datetime
 
 BATCH = 500
 
+_DERIVED_AT_ONCE = 125  # no call goes out while the event loop works on them
 _LISTED_IN_A_TURN = 200
 _MOST_BATCHES_IN_A_TURN = 20
 # One judge at a time, in one snapshot. A review that is decided meanwhile makes it start again.
 _BEGIN = "SET TRANSACTION ISOLATION LEVEL REPEATABLE READ"
 _IS_OUR_TURN = "SELECT pg_try_advisory_xact_lock('open_payments'::regclass::oid::bigint)"
 # Newest first, so that a backlog, such as all of history after an upgrade, holds up nothing new.
+# A payment's other recent notes go with it, since this snapshot covers them too.
 _TAKE_CHANGED = f"""
+    WITH recent AS MATERIALIZED (
+        SELECT seq, entity FROM changed_payments ORDER BY seq DESC LIMIT {20 * BATCH})
     DELETE FROM changed_payments WHERE seq = ANY(ARRAY(
-        SELECT seq FROM changed_payments ORDER BY seq DESC LIMIT {BATCH}))
+        SELECT seq FROM recent
+        WHERE (entity IN (SELECT entity FROM recent ORDER BY seq DESC LIMIT {BATCH})) IS TRUE))
     RETURNING entity
 """
 _DUE = """SELECT entity FROM open_payments WHERE listed_as IS {listed} NULL AND look_at <= now()
@@ -115,7 +120,10 @@ class Judge:
     async def _judge(self, session: Session, entities: list[str]) -> None:
         settings = self._services.settings
         book = await reviews_on(session, entities)
-        derived = await derive_each(session, settings, self._disposers, entities)
+        derived = []
+        for first in range(0, len(entities), _DERIVED_AT_ONCE):
+            some = entities[first : first + _DERIVED_AT_ONCE]
+            derived += await derive_each(session, settings, self._disposers, some)
         standing = await as_it_stands(session, settings, derived, book)
         soon = timedelta(seconds=3 * turn_seconds(settings))
         rows = [

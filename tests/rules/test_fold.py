@@ -6,7 +6,8 @@ from hypothesis import strategies as st
 from msgspec.structs import replace
 
 from ops.sandbox.webhooks import ADDRESS, card, checkout, line, p2m, synced
-from paystream.carts.fold import fold_cart
+from paystream.carts import remembered
+from paystream.carts.fold import fold_cart, holds
 from paystream.carts.join import join
 from paystream.carts.store import erasure_of
 from paystream.kafka.record import Record
@@ -177,3 +178,19 @@ def test_an_erasure_anywhere_in_the_log_takes_the_person_and_leaves_the_money(lo
     assert list(personal_values(erased)) == []
     assert erased == without_personal_data(replace(whole, erased=True))
     assert (erased.lines, erased.ready) == (whole.lines, whole.ready)
+
+
+def test_a_cart_holds_an_event_unless_this_delivery_came_first():
+    payment = p2m("c", line("A"))
+    cart = fold_cart("c", [event(payment, 5)])
+    assert [holds(cart, event(payment, at)) for at in (4, 5, 6)] == [False, True, True]
+    assert not holds(cart, event(p2m("c", kyc="DECLINE"), 6))
+
+
+def test_a_remembered_cart_never_stands_in_for_other_bytes():
+    approved, declined = (
+        fold_cart("c", [event(p2m("c", kyc=it))]) for it in ("APPROVE", "DECLINE")
+    )
+    stored = remembered.encoded(declined)
+    remembered.encoded(approved)  # by a transaction that was then rolled back
+    assert remembered.decoded("c", stored) == declined
