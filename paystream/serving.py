@@ -60,19 +60,28 @@ class Role:
 
 
 async def serve(
-    role: Role, listener: socket.socket, vet: Callable[[], Awaitable[None]] | None = None
+    role: Role,
+    listener: socket.socket,
+    vet: Callable[[], Awaitable[None]] | None = None,
+    *,
+    is_extra: bool = False,
 ) -> None:
-    """`vet` may refuse the role, between its start and its first work."""
+    """`vet` may refuse the role, between its start and its first work.
+
+    One that `is_extra` shares its socket with another process, and leaves every caller to that
+    one until it has started.
+    """
     stopping = stop_on_signals()
     tracing.start(role.settings, type(role).__name__.strip("_").lower())
     front = _Front(role, stopping)
     server = quiet_server(front)
-    serving = asyncio.create_task(server.serve([listener]))
+    serving = None if is_extra else asyncio.create_task(server.serve([listener]))
     try:
         await started(role.start, role.settings, stopping)
         if vet:
             await vet()
         front.started = True
+        serving = serving or asyncio.create_task(server.serve([listener]))
         gc.freeze()  # start-up's objects live for good, and full collections would walk them
         log.info("started", port=listener.getsockname()[1])
         await role.run(stopping)
@@ -81,7 +90,8 @@ async def serve(
             raise
     finally:
         server.should_exit = True
-        await serving
+        if serving:
+            await serving
         await role.close()
         await asyncio.to_thread(tracing.stop)
     log.info("stopped")

@@ -70,9 +70,15 @@ def run(
     port: Port = 8000,
     host: Annotated[str, typer.Option(help="0.0.0.0 opens it to the network.")] = "127.0.0.1",
     data_dir: DataDir = None,
+    workers: Annotated[
+        int, typer.Option(min=1, max=256, help="Processes that share the ingress's port.")
+    ] = 1,
 ) -> None:
     """Run one role, as in production. SIGTERM drains it."""
     from paystream.serving import listen, serve
+
+    if workers > 1 and role is not RoleName.INGRESS:
+        raise SetupError(f"--workers is for the ingress: run {role} again, on another --port")
 
     # A data folder counts only if named: a stray one must not aim production at a sandbox.
     settings = load_settings(data_folder.settings_with(data_dir) if data_dir else environment())
@@ -87,7 +93,13 @@ def run(
             await refuse_a_stranger_if_known(settings)
 
     async def main() -> None:
-        await serve(kind(settings), listen(host, port), vet)
+        if workers == 1:
+            await serve(kind(settings), listen(host, port), vet)
+            return
+        from ingress.workers import serve_as_workers
+
+        command = [sys.executable, "-P", "-m", "ops.cli", *sys.argv[1:]]
+        await serve_as_workers(settings, (host, port), workers, command, vet)
 
     code = 0
     try:

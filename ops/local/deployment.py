@@ -39,7 +39,12 @@ class Deployment:
         self.http = httpx.Client(timeout=30, trust_env=False)
 
     def add(
-        self, role: str, name: str | None = None, command: Iterable[str] = (), **settings: str
+        self,
+        role: str,
+        name: str | None = None,
+        command: Iterable[str] = (),
+        options: Iterable[str] = (),
+        **settings: str,
     ) -> RoleProcess:
         name = name or role
         state = {"PAYSTREAM_STATE_DIR": str(self.folder / f"{name}-state")}
@@ -48,7 +53,9 @@ class Deployment:
         if name in self.roles:  # its callers keep the address
             port = self.roles[name].port
         values = self.settings | state | settings
-        process = RoleProcess(role, values, self.folder, name, command or self.program, port)
+        process = RoleProcess(
+            role, values, self.folder, name, command or self.program, port, options
+        )
         self.roles[name] = process
         process.start()
         return process

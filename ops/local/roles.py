@@ -22,11 +22,12 @@ class RoleProcess(Child):
         name: str | None = None,
         command: Iterable[str] = COMMAND,
         port: int | None = None,
+        options: Iterable[str] = (),
     ) -> None:
         self.role = role
         self.port = port or free_port()
         self.url = f"http://{LOOPBACK}:{self.port}"
-        arguments = [*command, "run", role, "--port", str(self.port)]
+        arguments = [*command, "run", role, "--port", str(self.port), *options]
         super().__init__(name or role, arguments, folder, child_environment(settings))
 
     def get(self, path: str) -> tuple[int, bytes]:

@@ -1,10 +1,13 @@
 import hmac
 import re
 import time
+from pathlib import Path
 
+import psutil
 import pytest
 
 from ops.local.deployment import eventually
+from ops.local.process import is_listening
 from ops.sandbox.bydesign import ByDesign
 from ops.sandbox.server import Fault
 from ops.sandbox.webhooks import (
@@ -132,6 +135,55 @@ def test_rotation_and_a_missing_secret(live):
     ingress.stop()
     assert "FLUID_WEBHOOK_SECRET is not set" in log_entries(ingress)[0]["event"]
     assert ingress.exit_code == 0
+
+
+def test_workers_share_a_port_and_their_counts_outlive_them(live):
+    ingress = live.add("ingress", "workers", options=("--workers", "3"))
+    ingress.wait_ready()
+    first, sent = psutil.Process(ingress.pid), []
+
+    def post_one():
+        payment = p2m(new_cart()[0])
+        headers = payment.headers(live.settings) | {"Connection": "close"}
+        sent.append(post(live, payment, headers, "workers").status_code)
+
+    def counted():
+        page = ingress.get("/metrics")[1].decode()
+        return re.findall(r'webhooks_total{outcome="accepted",provider="moola"} (\d+)', page)
+
+    def have_started(count):
+        return sum(it["event"] == "started" for it in log_entries(ingress)) == count
+
+    post_one()  # the others are still starting, and must not take it
+    eventually(lambda: have_started(3))
+    one, other = first.children()
+    for answering in (one, other):
+        frozen = [it for it in (first, one, other) if it is not answering]
+        for process in frozen:
+            process.suspend()
+        eventually(lambda frozen=frozen: all(it.status() == "stopped" for it in frozen))
+        post_one()
+        assert counted() == [str(len(sent))]
+        for process in frozen:
+            process.resume()
+    one.kill()
+    eventually(lambda: have_started(4))
+    assert (sent, counted()) == ([202] * 3, ["3"])
+
+    others, folder = first.children(), Path(first.environ()["PROMETHEUS_MULTIPROC_DIR"])
+    ingress.stop()
+    assert (ingress.exit_code, folder.exists()) == (0, False)
+    assert [it.is_running() for it in others] == [False, False]
+
+
+def test_workers_give_up_the_port_when_the_first_is_killed(live, tmp_path):
+    ingress = live.add("ingress", "orphans", options=("--workers", "2"), TMPDIR=str(tmp_path))
+    ingress.wait_ready()
+    eventually(lambda: sum(it["event"] == "started" for it in log_entries(ingress)) == 2)
+    ingress.kill()
+    eventually(lambda: not is_listening(ingress.port))
+    refused = live.command("run", "sinks", "--workers", "2")
+    assert (refused.returncode, "is for the ingress" in refused.stderr) == (2, True)
 
 
 def test_card_and_personal_data_stay_out_of_logs_and_reports(live):
