@@ -44,20 +44,21 @@ _MEASUREMENTS = {
     "import": importing.at_ten_times_the_size,
 }
 _AT_LEAST = {
-    "end_to_end_vs_job_queue": 3,
+    "end_to_end_vs_job_queue": 5,
+    "cpu_per_cart_vs_job_queue": 5,
     "ingress_vs_empty_app": 0.4,
     "vs_fastavro_reader": 1.05,
     "vs_fastavro_writer": 1.05,
     "join_vs_plain_faust": 1.5,
-    "join_vs_quix": 1,
-    "sink_vs_limit": 0.85,
-    "rate_at_10x": 0.85,
-    "billing_slots_busy": 0.85,
+    "join_vs_quix": 1.5,
+    "sink_vs_limit": 0.9,
+    "rate_at_10x": 0.9,
+    "billing_slots_busy": 0.9,
     "credits_vs_transaction_each": 3,
 }
 _AT_MOST = {
     "p99_vs_job_queue": 1,
-    "memory_at_10x": 1.3,
+    "memory_at_10x": 1.2,
     "billing_memory_vs_list": 1.1,
     "wallet_connections": 8,
     "paid_poll_at_10x": 1.3,

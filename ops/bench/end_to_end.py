@@ -10,6 +10,8 @@ from functools import partial
 from pathlib import Path
 from statistics import geometric_mean, median, quantiles
 
+import psycopg
+
 from ops.bench.bench import Bench, check, cpu_seconds, peak_mb
 from ops.bench.hops import hops_ms
 from ops.bench.libraries import SWAPS
@@ -35,9 +37,12 @@ class System:
     running: Deployment
     ports: Sequence[int]
     processes: Sequence[Child]
+    servers: Sequence[Child]
+    """Those that it needs."""
     peaks_mb: list[float] = field(default_factory=list)
     """The largest process's peak in each run."""
-    cpu_ms_per_cart: dict[str, float] = field(default_factory=dict)
+    cpu_ms_per_cart: list[dict[str, float]] = field(default_factory=list)
+    """In each run, by process."""
     due: dict[int, float] = field(default_factory=dict)
     """When each order's last webhook was to be sent, in the latest paced run."""
 
@@ -45,17 +50,17 @@ class System:
     def bydesign(self) -> ByDesign:
         return self.running.sandbox[ByDesign]
 
-    def rate(self, how_many: int = CARTS_PER_RUN, servers: Sequence[Child] = ()) -> float:
+    def rate(self, how_many: int = CARTS_PER_RUN, *, with_the_books: bool = False) -> float:
         carts = self._fresh(how_many)
         requests = on_the_wire(carts, self.running.settings)
-        before = {child: cpu_seconds(child) for child in (*self.processes, *servers)}
+        before = {child: cpu_seconds(child) for child in (*self.processes, *self.servers)}
         began = time.time()
         self.running.sandbox.run(flood(self.ports, requests))
         self._await_recorded(carts)
-        self.cpu_ms_per_cart = {
-            child.name: round((cpu_seconds(child) - seconds) * 1000 / how_many, 3)
-            for child, seconds in before.items()
-        }
+        if with_the_books:
+            self._await_the_books()
+        spent = {child.name: cpu_seconds(child) - seconds for child, seconds in before.items()}
+        self.cpu_ms_per_cart.append({n: round(s * 1000 / how_many, 3) for n, s in spent.items()})
         return how_many / (max(self.bydesign.posted.values()) - began)
 
     def p99_ms(self, per_second: float) -> float:
@@ -85,6 +90,12 @@ class System:
             Path(f"/proc/{child.pid}/clear_refs").write_text("5")  # resets the peak
         return new_carts(how_many)
 
+    def _await_the_books(self) -> None:
+        """Judging and announcing a cart come after its Post, and are part of its cost."""
+        sql = "SELECT FROM changed_payments UNION ALL SELECT FROM outbox LIMIT 1"
+        with psycopg.connect(self.running.settings["DATABASE_URL"], autocommit=True) as connection:
+            eventually(lambda: not connection.execute(sql).rowcount, 300, "the books", every=0.1)
+
     def _await_recorded(self, carts: list[SampleCart]) -> None:
         bydesign = self.bydesign
 
@@ -104,14 +115,16 @@ def against_job_queue(bench: Bench) -> None:
     with _paystream(bench) as ours, _job_queue(bench) as theirs:
         systems = {"paystream": ours, "job queue": theirs}
         for system in systems.values():
-            system.rate(2000)  # warms the JIT, the pools and the statement caches
-        servers = bench.infra.children
+            system.rate(2000, with_the_books=True)  # warms the JIT, the pools and the caches
+            system.cpu_ms_per_cart.clear()
         rates = bench.alternate(
             "carts a second",
-            {name: partial(s.rate, servers=servers) for name, s in systems.items()},
+            {name: partial(s.rate, with_the_books=True) for name, s in systems.items()},
         )
         bench.runs["CPU ms a cart"] = {name: s.cpu_ms_per_cart for name, s in systems.items()}
         bench.ratios["end_to_end_vs_job_queue"] = rates["paystream"] / rates["job queue"]
+        cpu = {n: median(sum(it.values()) for it in s.cpu_ms_per_cart) for n, s in systems.items()}
+        bench.ratios["cpu_per_cart_vs_job_queue"] = cpu["job queue"] / cpu["paystream"]
         p99 = bench.alternate(
             "p99 ms",
             {name: partial(s.p99_ms, rates["job queue"] / 2) for name, s in systems.items()},
@@ -173,7 +186,8 @@ def _paystream(bench: Bench, command: Sequence[str] = COMMAND) -> Iterator[Syste
             running.add(name, command=command) for name in ("ingress", "streams", "sinks")
         ]:
             role.wait_ready()
-        yield System(running, [running.roles["ingress"].port], list(running.roles.values()))
+        roles = list(running.roles.values())
+        yield System(running, [running.roles["ingress"].port], roles, bench.infra.children)
 
 
 @contextmanager
@@ -186,4 +200,5 @@ def _job_queue(bench: Bench) -> Iterator[System]:
         web = stack.enter_context(bench.peer(running, "job_queue", "web", port))
         worker = stack.enter_context(bench.peer(running, "job_queue", "worker"))
         web.wait_until(lambda: is_listening(port))
-        yield System(running, [port], [web, worker])
+        postgres = [child for child in bench.infra.children if child.name == "postgres"]
+        yield System(running, [port], [web, worker], postgres)

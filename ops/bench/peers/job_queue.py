@@ -107,7 +107,7 @@ async def main(command: str, port: str = "0") -> None:
                        status text DEFAULT 'pending', saved text[] DEFAULT '{}')"""
                 )
         elif command == "worker":
-            await jobs.run_worker_async(concurrency=CONCURRENCY)
+            await jobs.run_worker_async(concurrency=CONCURRENCY, delete_jobs="successful")
         else:
             config = uvicorn.Config(
                 web, port=int(port), http="httptools", access_log=False, log_level="error"
