@@ -1,22 +1,39 @@
 PYTHON ?= python3
 BIN := .venv/bin
+PYTEST := $(BIN)/pytest --dist loadgroup --no-loadscope-reorder
 
-.PHONY: install demo test chaos simulate bench lint format pins
+# Without compiled modules, each process would compile every import again.
+unexport PYTHONDONTWRITEBYTECODE
+
+.PHONY: install demo test test-fast chaos simulate bench lint format pins kafka tools
 
 install: .venv/installed
 
 .venv/installed: pyproject.toml constraints.txt
-	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Paystream needs Python 3.11 or later: set PYTHON=")'
-	@echo "Installing into .venv"
-	@test -x $(BIN)/python || $(PYTHON) -m venv .venv
-	@$(BIN)/pip install --quiet --constraint constraints.txt --editable '.[dev]'
+	@$(PYTHON) -m ops.local.install dev
+	@touch $@ .venv/runnable
+
+.venv/runnable: pyproject.toml constraints.txt
+	@$(PYTHON) -m ops.local.install runtime
 	@touch $@
 
-demo: install
+kafka:
+	@$(PYTHON) -m ops.local.kafka_download
+
+tools:
+	@$(PYTHON) -m tests.support.tools
+
+demo:
+	@$(MAKE) --silent --jobs .venv/runnable kafka
 	@$(BIN)/paystream demo
 
-test: install
-	$(BIN)/pytest --numprocesses 3 --dist loadgroup --no-loadscope-reorder
+test:
+	@$(MAKE) --silent --jobs install kafka tools
+	$(PYTEST) --numprocesses 3
+
+# Those that need no server.
+test-fast: install
+	$(PYTEST) --numprocesses 2 tests/rules
 
 # ARGS picks runs or measurements, as in `make chaos ARGS=short`.
 chaos: install

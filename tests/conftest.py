@@ -12,7 +12,7 @@ from hypothesis import HealthCheck, settings
 from ops.local.deployment import ROLES, deployment
 from ops.local.infra import isolated, running_infra
 from ops.local.kafka import InMemoryKafka
-from tests.support import containers
+from tests.support import containers, tools
 from tests.support.commands import ForkedRole, run_forked
 from tests.support.rig import open_rig
 from tests.support.schema import ReusedSchema
@@ -55,6 +55,14 @@ def pytest_collection_modifyitems(items):
 
 def pytest_sessionfinish():
     gc.freeze()  # or pytest walks the whole heap five times on its way out
+
+
+def pytest_unconfigure(config):
+    """The last lines of all say what a missing program kept from running."""
+    reporter = config.pluginmanager.get_plugin("terminalreporter")
+    reasons = [str(it.longrepr[2]) for it in reporter.stats.get("skipped", ())] if reporter else []
+    for line in tools.what_was_skipped(reasons):
+        reporter.write_line(line, yellow=True)
 
 
 @pytest.fixture(scope="session")

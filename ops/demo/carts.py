@@ -61,7 +61,7 @@ def play(running: Deployment) -> dict[str, bool]:
     eventually(lambda: len(bydesign.posted) == 4, what="four Posts")
     calls_before = len(bydesign.calls)
     replayed = running.ask("replay", "streams", "--from", "earliest")
-    eventually(lambda: not any(running.ask("status")["lag"].values()), what="the replay's end")
+    eventually(lambda: not any(_lag(running).values()), what="the replay's end")
     output.print(
         f"  Replayed {replayed['records']} records from offset 0: "
         f"{replayed['counts'].get('done', 0)} effects were already done, "
@@ -89,3 +89,7 @@ def play(running: Deployment) -> dict[str, bool]:
         "each paid order was posted": set(received["posted"]) == {order for order, _ in _EXPECTED},
         "the replay made no call": len(bydesign.calls) == calls_before,
     }
+
+
+def _lag(running: Deployment) -> dict[str, int]:
+    return dict(running.api("GET", "/v1/status").json()["lag"])

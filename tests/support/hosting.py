@@ -2,15 +2,14 @@
 
 import os
 import secrets
-import shutil
 from contextlib import contextmanager
 
 import psycopg
-import pytest
 from sqlalchemy import make_url
 
 from ops.local.postgres import _AS_NOBODY
 from ops.local.process import LOOPBACK, Child, free_port, is_listening
+from tests.support.tools import needed
 
 
 def changed(url, query=None, **parts):
@@ -42,9 +41,7 @@ def own_database(url, how="", **defaults):
 @contextmanager
 def pgbouncer(url, folder, backends=2, mode="transaction"):
     """With its defaults, so it resets nothing between clients. Yields its address."""
-    program = shutil.which("pgbouncer", path=f"{os.environ['PATH']}:/usr/sbin")
-    if not program:
-        (pytest.fail if os.environ.get("CI") else pytest.skip)("needs Debian's pgbouncer package")
+    program = needed("pgbouncer")
     server, port = make_url(url), free_port()
     (folder / "users.txt").write_text(f'"{server.username}" "{server.password}"\n')
     (folder / "pgbouncer.ini").write_text(

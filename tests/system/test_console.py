@@ -3,9 +3,7 @@
 import csv
 import io
 import json
-import os
 import re
-import shutil
 import threading
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
@@ -20,6 +18,7 @@ from ops.sandbox.server import Fault
 from ops.sandbox.webhooks import card, card_line, checkout, line, p2m, synced
 from schemas.topics import MOOLA_P2M
 from tests.support.system import caught_up, new_cart, paid, reaches, records, saves
+from tests.support.tools import needed
 
 MARKUP = '<img src=x onerror="document.title=1"><script>document.title=1</script>'
 
@@ -60,11 +59,7 @@ def running(servers, collector, tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def browser():
-    found = next(
-        filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None
-    )
-    if found is None:
-        (pytest.fail if os.environ.get("CI") else pytest.skip)("needs Chromium on the PATH")
+    found = needed("chromium")
     with sync_playwright() as playwright:
         yield playwright.chromium.launch(executable_path=found)
 

@@ -3,8 +3,6 @@
 import asyncio
 import csv
 import io
-import os
-import shutil
 from datetime import UTC, datetime
 
 import pytest
@@ -23,6 +21,7 @@ from paystream.typed_times import Span
 from schemas.codec import BUILT_IN
 from tests.support.payments_topic import payment, payments_topic
 from tests.support.system import new_cart, reaches
+from tests.support.tools import needed
 
 MARKUP = "=<img src=x onerror=alert(1)>"
 AS_AN_OLDER_RELAY = """
@@ -104,9 +103,7 @@ def test_the_commands_list_total_and_warn(live, carts):
 
 @pytest.fixture
 def page(live):
-    names = ("chromium", "chromium-browser", "google-chrome")
-    if (found := next(filter(None, map(shutil.which, names)), None)) is None:
-        (pytest.fail if os.environ.get("CI") else pytest.skip)("needs Chromium on the PATH")
+    found = needed("chromium")
     with sync_playwright() as playwright:
         browser = playwright.chromium.launch(executable_path=found)
         opened = browser.new_page(base_url=live.url_of("api"))
