@@ -8,13 +8,12 @@ from tempfile import TemporaryDirectory
 from ops.demo import billing, carts, shop, starting, wallet
 from ops.local.deployment import ROLES, deployment
 from ops.local.infra import isolated, running_infra
-from ops.local.kafka import InMemoryKafka
 from ops.terminal import heading, notes, output
 
 _SCENES = (carts.play, billing.play, wallet.play, shop.play, starting.vending, starting.checkout)
 _HURRIED = {
     "VENDING_POLL_SECONDS": "1",
-    "PAYSTREAM_RETRY_BASE_SECONDS": "0.1",
+    "PAYSTREAM_RETRY_BASE_SECONDS": "0.04",
     "PAYSTREAM_CARD_WAIT_SECONDS": "10",
 }
 
@@ -26,7 +25,9 @@ def run_demo(given: Mapping[str, str]) -> bool:
     with ExitStack() as stack:
         folder = Path(stack.enter_context(TemporaryDirectory(prefix="paystream-demo-")))
         infra = stack.enter_context(running_infra(folder, servers))
-        prefix = "" if isinstance(infra.kafka, InMemoryKafka) else None
+        for server in infra.children:
+            stack.callback(server.kill)  # their data goes with the folder
+        prefix = "" if infra.kafka else None
         scratch = stack.enter_context(isolated(servers | infra.settings, prefix))
         running = stack.enter_context(deployment(scratch | _HURRIED, folder / "roles"))
         notes.print("Starting the ingress, the API, the stream worker and the sinks")
