@@ -14,8 +14,9 @@ import subprocess
 import sys
 import tempfile
 import threading
+import time
 from collections.abc import Awaitable, Callable, Iterable, Sequence
-from contextlib import suppress
+from contextlib import closing, suppress
 from typing import NoReturn
 
 import psutil
@@ -34,6 +35,7 @@ _PART = "_PAYSTREAM_WORKER"
 """`first`, or the descriptor of the socket that this worker has inherited."""
 _FOLDER = "PROMETHEUS_MULTIPROC_DIR"
 _LOOK_SECONDS = 1
+_DRAIN_SECONDS = 30
 
 
 async def serve_as_workers(
@@ -52,9 +54,8 @@ async def serve_as_workers(
         await serve(_Ingress(settings), socket.socket(fileno=int(part)), vet, is_extra=True)
         return
     try:
-        listener = listen(*address)
-        others = _Others(count - 1, command, listener)
-        await serve(_Ingress(settings, others.keep_running), listener, vet)
+        with closing(_Others(count - 1, command, listener := listen(*address))) as others:
+            await serve(_Ingress(settings, others.keep_running), listener, vet)
     finally:
         shutil.rmtree(os.environ[_FOLDER], ignore_errors=True)
 
@@ -106,19 +107,27 @@ class _Others:
         self._count = count
         self._command = command
         self._listener = listener
+        self._workers: list[subprocess.Popen[bytes]] = []
+        self._give_up_at = 0.0
 
     async def keep_running(self, stopping: asyncio.Event) -> None:
-        workers = [self._start() for _ in range(self._count)]
+        self._workers = [self._start() for _ in range(self._count)]
         while not await wait_for_event(stopping, _LOOK_SECONDS):
-            for number, worker in enumerate(workers):
+            for number, worker in enumerate(self._workers):
                 if worker.poll() is not None:
                     log.warning("restarting", process="worker", exit_code=worker.returncode)
                     worker.communicate()  # closes its pipe
-                    workers[number] = self._start()
-        for worker in workers:
-            worker.terminate()
-        for worker in workers:
-            await asyncio.to_thread(worker.wait)
+                    self._workers[number] = self._start()
+        self._give_up_at = time.monotonic() + _DRAIN_SECONDS
+        for worker in self._workers:
+            worker.terminate()  # they drain while the first does
+
+    def close(self) -> None:
+        for worker in self._workers:
+            with suppress(subprocess.TimeoutExpired):
+                worker.wait(max(self._give_up_at - time.monotonic(), 0))
+            worker.kill()
+            worker.wait()
 
     def _start(self) -> "subprocess.Popen[bytes]":
         descriptor = self._listener.fileno()

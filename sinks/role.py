@@ -12,6 +12,7 @@ from paystream.db.stranded import keep_ending_the_stranded
 from paystream.dead_letters.store import INDEXER, index_letters
 from paystream.effects.interfaces import Receiver
 from paystream.effects.runner import Runner, wake_those_due
+from paystream.effects.slots import HOLD_SECONDS
 from paystream.effects.store import receivers_backed_up
 from paystream.errors import UnavailableError
 from paystream.flows import declared
@@ -82,7 +83,7 @@ class Sinks(Role):
             await receivers.report(
                 session, [part.name for part in self._parts if part.receiver], ()
             )
-        self._vetoes = Horizon(services.admin, VETOES)
+        self._vetoes = Horizon(services.admin, VETOES, HOLD_SECONDS)
         for part in self._parts:
             self._add(part)
         if any(part.heeds_vetoes for part in self._parts):

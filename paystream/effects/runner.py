@@ -170,10 +170,10 @@ class Runner:
             self._calls[call] = asyncio.create_task(self._make(call))
 
     async def _make(self, call: _Call) -> None:
-        if await self._take_a_slot():
-            outcome = await self._call_in_its_slot(call)
-        else:
-            outcome = Unavailable("not sent: its slot did not open in time", is_isolated=True)
+        if not await self._take_a_slot():
+            await self._hand_back(call)
+            return
+        outcome = await self._call_in_its_slot(call)
         report = self._receiver.report(call.effect, outcome)
         self._gate.heard(report, time.monotonic())
         self._reports.append(report)
@@ -206,6 +206,16 @@ class Runner:
             return False
         return True
 
+    async def _hand_back(self, call: _Call) -> None:
+        effect = call.effect
+        try:
+            planner = self._planners[effect.flow]
+            await self._database.atomically(lambda it: store.hand_back(it, planner, effect))
+        except Exception as error:  # if it did not commit, its lease will expire
+            log.warning("claim not handed back", effect=effect.key, error=describe(error))
+        del self._calls[call]
+        self.wake()
+
     async def _call_in_its_slot(self, call: _Call) -> Outcome:
         effect, began = call.effect, time.monotonic()
         step = "call" if effect.state == "in_flight" else "look up"
@@ -224,13 +234,15 @@ class Runner:
         return outcome
 
     async def _outcome(self, call: _Call, lease_left: float) -> Outcome:
+        effect = call.effect
+        # Of an unknown, "not sent" would tell an operator that the first call was not.
+        omitted = "not sent" if effect.state == "in_flight" else "not looked up"
         if lease_left < self._lease / 4:
             # We were frozen or starved. An operator may soon be told that it is unknown.
-            return Unavailable("not sent: the worker stalled after claiming it")
-        effect = call.effect
+            return Unavailable(f"{omitted}: the worker stalled after claiming it")
         handler = self._receiver.handlers.get(effect.kind)
         if handler is None:
-            return Unavailable(f"not sent: this release has no handler for {effect.kind}")
+            return Unavailable(f"{omitted}: this release has no handler for {effect.kind}")
         try:
             async with asyncio.timeout(lease_left) as call.timeout:
                 if effect.state == "in_flight":

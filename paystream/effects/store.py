@@ -14,8 +14,10 @@ from paystream import tracing
 from paystream.db.database import Session, as_json
 from paystream.dead_letters.store import add_dead_letters
 from paystream.effects.book import Book, Entry
+from paystream.effects.interfaces import Planner
 from paystream.effects.model import Done, Effect, Report, Review, SignedIn, name_of
 from paystream.effects.replies import excerpt
+from paystream.effects.transitions import unclaimed
 from paystream.outbox import OUTBOX_INSERT, outbox_rows
 
 # An expired lease is unknown from that moment, whether or not a runner is there to notice.
@@ -228,6 +230,19 @@ async def reviews_of(session: Session, entity: str | None = None, *more: str) ->
 async def claim(session: Session, receiver: str, limit: int, lease: float) -> list[Effect]:
     """Take due effects: waiting ones go in flight, and the rest are unknowns to look up."""
     return await session.structs(Effect, _CLAIM, receiver=receiver, limit=limit, lease=lease)
+
+
+async def hand_back(session: Session, planner: Planner, claimed: Effect) -> None:
+    """Undo a claim that led to no call, and let the flow act on what it has heard meanwhile.
+
+    Never repeat one that may have committed: the next claim has the same `sends`.
+    """
+    async with planner.open(session, [claimed.entity]) as book:
+        if effect := unclaimed(book.effects_of(claimed.entity)[claimed.key], claimed):
+            book.put(effect)
+    if effect:
+        sql = "UPDATE effects SET sends = %(sends)s WHERE key = %(key)s"
+        await session.write(sql, key=effect.key, sends=effect.sends)
 
 
 async def renew(session: Session, claimed: Sequence[Effect], lease: float) -> set[str]:

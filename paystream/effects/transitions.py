@@ -81,6 +81,16 @@ def as_it_counts(report: Report) -> Report:
     return dataclasses.replace(report, outcome=Unknown(reason, needs_person=True))
 
 
+def unclaimed(effect: Effect, claimed: Effect) -> Effect | None:
+    """As it was before a claim that led to no call. None if that claim no longer holds."""
+    if (effect.state, effect.sends) != (claimed.state, claimed.sends):
+        return None
+    effect = replace(effect, due_in=-claimed.waited)
+    if effect.state == "in_flight":
+        return replace(effect, state="waiting", sends=effect.sends - 1)
+    return replace(effect, is_asked=False) if effect.is_asked else None
+
+
 def looked_up_again(effect: Effect) -> Effect:
     return replace(effect, due_in=0.0, only_looks=True)
 

@@ -15,7 +15,9 @@ MAX_AGE_SECONDS = 3.0
 class Horizon:
     """It goes by the group's committed offsets, so it holds for any number of processes."""
 
-    def __init__(self, admin: Admin, consumer: str) -> None:
+    def __init__(self, admin: Admin, consumer: str, margin: float = 0.0) -> None:
+        """`margin` is the time that may pass between asking `is_near` and acting on it."""
+        self._max_age = MAX_AGE_SECONDS - margin
         self._admin = admin
         self._consumer = consumer
         self._unreached: deque[tuple[float, Offsets]] = deque(maxlen=32)
@@ -24,7 +26,7 @@ class Horizon:
 
     def is_near(self) -> bool:
         """Also false while Kafka does not answer: what it holds is then not known."""
-        return time.monotonic() - self._read_until < MAX_AGE_SECONDS
+        return time.monotonic() - self._read_until < self._max_age
 
     def look(self) -> None:
         """It blocks. Call it every `LOOK_SECONDS`."""

@@ -1,6 +1,7 @@
 """At most once, when calls, workers and the database fail."""
 
 import asyncio
+from collections import defaultdict
 from contextlib import AsyncExitStack
 
 import pytest
@@ -8,6 +9,7 @@ import pytest
 from ops.chaos.stranded import Stranded, over_the_bound
 from ops.sandbox.server import Fault
 from ops.sandbox.webhooks import line, p2m, synced
+from paystream.effects import store
 from paystream.effects.model import Done, Unavailable, Unknown
 from paystream.effects.slots import Slots
 from paystream.errors import OperatorError
@@ -222,33 +224,60 @@ async def test_an_answer_frees_its_slot_and_twice_the_slots_are_ever_open(rig):
 
 @pytest.fixture
 def claims_ahead(rig, monkeypatch):
-    """One slot, and a claim beside it whatever the clock says."""
+    """One slot, and the first claim takes two effects."""
     rig.set(BY_DESIGN_CONCURRENCY=1)
-    monkeypatch.setattr(Slots, "_ending", lambda *_: 1)
+    room = Slots.room
+    rooms = defaultdict(lambda: iter([2]))
+    monkeypatch.setattr(Slots, "room", lambda it, *a, **k: next(rooms[it], room(it, *a, **k)))
 
 
 @pytest.mark.usefixtures("claims_ahead")
-async def test_a_claim_that_finds_no_slot_is_handed_back_where_a_veto_can_stop_it(rig):
-    rig.bydesign.faults = [Fault("save", delay=60)]
+@pytest.mark.parametrize(
+    "fault",
+    [Fault(delay=60), Fault(status=429, headers={"Retry-After": "600"})],
+    ids=["slow", "429"],
+)
+async def test_a_claim_that_may_not_go_is_handed_back_as_it_was(rig, fault):
+    rig.bydesign.faults = [fault]
     await rig.receive(*carts(2))
+    untried = """SELECT FROM effects WHERE updated_at > created_at AND due_at < now()
+                 AND (state, sends) = ('waiting', 0) AND reason IS NULL"""
     async with rig.runner() as task:
-        await until(lambda: rig.sql("SELECT FROM effects HAVING sum(sends) > 1"))
-        await until(lambda: rig.saved)
-        [stopped] = {"1", "2"} - {rig.saved[0][1:]}
-        await rig.receive(p2m(f"c{stopped}", kyc="DECLINE"))
-        [cancelled] = await until(lambda: rig.effects("cancelled"))
-        assert (cancelled["entity"], cancelled["attempts"]) == (f"cart:c{stopped}", 0)
-        assert len(rig.saved) == 1
+        await until(lambda: rig.sql(untried))
+        await until(lambda: rig.bydesign.calls)
+        assert len(rig.bydesign.calls) == 1
         task.cancel()
 
 
-@pytest.mark.usefixtures("claims_ahead")
-async def test_a_claim_that_waited_for_its_slot_obeys_retry_after(rig):
-    rig.bydesign.faults = [Fault("save", status=429, headers={"Retry-After": "600"})]
-    await rig.receive(*carts(2))
-    async with rig.runner():
-        await until(lambda: rig.sql("SELECT FROM effects WHERE reason LIKE 'not sent%'"))
-    assert len(rig.bydesign.calls) == 1
+async def hand_back(rig, claimed):
+    planner = rig.services.planners[claimed.flow]
+    await rig.database.atomically(lambda session: store.hand_back(session, planner, claimed))
+
+
+async def test_a_veto_that_came_meanwhile_stops_a_claim_that_is_handed_back(rig):
+    await rig.receive(*CART)
+    [claimed] = await rig.claim()
+    await rig.receive(p2m("c", kyc="DECLINE"))
+    await hand_back(rig, claimed)
+    assert [(it["key"], it["sends"]) for it in await rig.effects("cancelled")] == [(KEY, 0)]
+
+
+async def test_a_lookup_that_is_handed_back_stays_unknown_for_its_own_reason(rig):
+    await rig.receive(*CART)
+    await rig.report((await rig.claim())[0], Unknown("502"))
+    await hand_back(rig, (await until(rig.claim))[0])
+    [again] = await rig.claim()
+    assert (again.state, again.reason, again.sends, again.lookups) == ("unknown", "502", 1, 0)
+
+
+async def test_a_claim_whose_lease_ran_out_is_not_handed_back(rig):
+    await rig.receive(*CART)
+    [frozen] = await rig.claim(lease=0)
+    await hand_back(rig, frozen)
+    await rig.resolve(KEY, happened=False)
+    await rig.claim()
+    await hand_back(rig, frozen)
+    assert [effect["sends"] for effect in await rig.effects("in_flight")] == [2]
 
 
 async def test_behind_a_backlog_a_post_follows_its_save_and_not_every_save(rig):
