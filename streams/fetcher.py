@@ -12,6 +12,9 @@ from aiokafka import AIOKafkaConsumer, TopicPartition
 from faust.transport.drivers.aiokafka import credentials_to_aiokafka_auth, server_list
 
 FETCH_WAIT_MS = 200
+_PREFETCH_BACKOFF_SECONDS = 0.1
+_HURRIED_WAIT_MS = 5
+_HURRY_SECONDS = 0.5
 # A partition whose broker has been silent for longer may hold records that we do not know of.
 _SILENCE_MS = 1000
 
@@ -20,6 +23,7 @@ class SourceFetcher:
     def __init__(self, app: Any) -> None:
         self._app = app
         self._kafka: Any = None
+        self._hurry_until = 0.0
 
     async def start_at(self, offsets: Mapping[TopicPartition, int]) -> None:
         """With a new client, so that nothing fetched or learned earlier counts."""
@@ -50,7 +54,21 @@ class SourceFetcher:
 
     async def fetch(self, wanted: Sequence[TopicPartition]) -> dict[TopicPartition, list[Any]]:
         """Waits a tenth of a second at most."""
-        return await self._kafka.getmany(*wanted, timeout_ms=100) if wanted else {}
+        fetched = await self._kafka.getmany(*wanted, timeout_ms=100) if wanted else {}
+        ends = {tp: messages[-1].offset + 1 for tp, messages in fetched.items() if messages}
+        if any(end < (self._kafka.highwater(tp) or 0) for tp, end in ends.items()):
+            self._hurry_until = time.monotonic() + _HURRY_SECONDS
+        self._set_pace(is_hurried=time.monotonic() < self._hurry_until)
+        return fetched
+
+    def _set_pace(self, *, is_hurried: bool) -> None:
+        """A broker gets one fetch at a time. aiokafka holds it back while records are untaken, and
+        the broker then holds it while the other partitions are idle. Behind a backlog both waits
+        starve the very partition that the untaken records are waiting for.
+        """
+        fetcher = self._kafka._fetcher
+        fetcher._prefetch_backoff = 0 if is_hurried else _PREFETCH_BACKOFF_SECONDS
+        fetcher._fetch_max_wait_ms = _HURRIED_WAIT_MS if is_hurried else FETCH_WAIT_MS
 
     async def ends(self) -> dict[TopicPartition, int]:
         return dict(await self._kafka.end_offsets(list(self._kafka.assignment())))
