@@ -34,6 +34,13 @@ from schemas.topics import READERS
 
 _BATCH = 250  # no call goes out while the event loop works on one
 _HEAD_START_SECONDS = 0.15
+_PACE = {
+    "auto.commit.interval.ms": 500,
+    # A sink is slower than its fetches, so more would only sit in memory behind a backlog.
+    "queued.min.messages": 4 * _BATCH,
+    "fetch.max.bytes": 1 << 20,
+    "max.partition.fetch.bytes": 64 << 10,
+}
 _GATHERING = {"fetch.min.bytes": 64 << 10, "fetch.wait.max.ms": 150}
 _ASK_SECONDS = 5
 
@@ -67,7 +74,7 @@ class SinkConsumer:
         self._is_closing = False
         self._trails: dict[tuple[str, int], Trail] = {}
         self.has_joined = False
-        config = consumer_config(settings, sink.name) | {"auto.commit.interval.ms": 500}
+        config = consumer_config(settings, sink.name) | _PACE
         self._consumer = new_client(Consumer, config | (_GATHERING if sink.reads_ahead else {}))
         self._thread = ThreadPoolExecutor(1, f"consumer-{sink.name}")
         metrics.CONSUMER_PAUSED.labels(sink.name).set_function(lambda: self._paused)
