@@ -43,7 +43,7 @@ def what_was_skipped(reasons):
     packages["Java"] = "openjdk maven" if sys.platform == "darwin" else "default-jre-headless maven"
     counts = {tool: sum(tool in reason for reason in reasons) for tool in packages}
     if missing := [tool for tool, count in counts.items() if count]:
-        yield "Skipped for want of " + ", ".join(f"{it} ({counts[it]} tests)" for it in missing)
+        yield "Skipped for want of " + ", ".join(f"{it}: {counts[it]}" for it in missing)
         installer = "brew install" if sys.platform == "darwin" else _APT
         yield f"To run them: {installer} {' '.join(packages[tool] for tool in missing)}"
 
