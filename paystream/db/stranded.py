@@ -1,7 +1,9 @@
-"""Ending our backends whose client was cut off in the middle of an exchange.
+"""Ending our backends whose client was cut off, or froze, in the middle of a transaction.
 
 Behind a proxy that keeps the connection open, PostgreSQL waits for the rest for ever, and holds the
-transaction's locks. No limit of its own applies: it is neither idle nor running a statement.
+transaction's locks. In the middle of an exchange no limit of its own applies: it is neither idle
+nor running a statement. Nor does one apply after a pipeline, because psycopg ends that with a Flush
+message, which stops the timer of `idle_in_transaction_session_timeout`.
 """
 
 import asyncio
@@ -18,8 +20,11 @@ _END = """
         SELECT pid FROM pg_stat_activity
         WHERE (usename, datname, application_name)
               = (session_user, current_database(), current_setting('application_name'))
-          AND state = 'active' AND wait_event IN ('ClientRead', 'ClientWrite')
-          AND state_change < now() - make_interval(secs => %(seconds)s))
+          AND wait_event IN ('ClientRead', 'ClientWrite')
+          AND state_change < now() - CASE
+              WHEN state = 'active' THEN make_interval(secs => %(seconds)s)
+              WHEN starts_with(state, 'idle in transaction')
+                  THEN current_setting('idle_in_transaction_session_timeout')::interval END)
     SELECT count(*) FILTER (WHERE pg_terminate_backend(pid)) FROM stranded
     WHERE pid IN (SELECT pid FROM pg_locks WHERE locktype IN ('transactionid', 'advisory'))
 """

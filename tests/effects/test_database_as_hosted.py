@@ -214,3 +214,19 @@ async def test_the_locks_of_a_backend_that_was_cut_off_in_mid_exchange_are_freed
             bystander.execute("COMMIT")
             with suppress(psycopg.Error):
                 await ours.close()
+
+
+async def test_a_transaction_that_goes_silent_after_a_pipeline_gives_up_its_locks(server):
+    lock = "SELECT pg_try_advisory_xact_lock(7)"
+    with own_database(server) as url:
+        database = Database(load_settings({"DATABASE_URL": url}))
+        impatient = Database(load_settings({"DATABASE_URL": url}))
+        impatient._idle_seconds = 0.5
+        with pytest.raises(UnavailableError):
+            async with database.transaction() as frozen:
+                await frozen.value("SELECT pg_advisory_xact_lock(%(id)s)", id=7)
+                assert await end_the_stranded(database, 0) == 0
+                await until(lambda: end_the_stranded(impatient, 600))
+                await until(lambda: ask(url, lock))
+        await database.close()
+        await impatient.close()
