@@ -67,8 +67,12 @@ def fetch(tools):
 
 def _wrap(tool, root):
     fonts = FOLDER / "fonts.conf"
+    # Without the rules in conf.d, "sans-serif" gets any font, and pages come out wider.
     fonts.write_text(
         "<fontconfig><dir>/usr/share/fonts</dir><dir prefix='relative'>root/usr/share/fonts</dir>"
+        "<include ignore_missing='yes'>/etc/fonts/conf.d</include>"
+        "<alias><family>system-ui</family><default><family>sans-serif</family></default></alias>"
+        "<alias><family>sans-serif</family><prefer><family>DejaVu Sans</family></prefer></alias>"
         "<cachedir prefix='xdg'>fontconfig</cachedir></fontconfig>"
     )
     libraries = [it for place in ("", "/pulseaudio") for it in root.glob(f"**/lib/*-gnu*{place}")]
