@@ -123,7 +123,7 @@ class Runner:
 
     @property
     def _is_worth_recording(self) -> bool:
-        """At once: with any more reports, a slot would stand empty."""
+        """At once: unrecorded outcomes count towards the bound, and would soon stop the claims."""
         return len(self._reports) >= self._receiver.slots * 0.75
 
     async def _keep_claiming(self, stopping: asyncio.Event) -> None:
@@ -235,14 +235,13 @@ class Runner:
 
     async def _outcome(self, call: _Call, lease_left: float) -> Outcome:
         effect = call.effect
-        # Of an unknown, "not sent" would tell an operator that the first call was not.
-        omitted = "not sent" if effect.state == "in_flight" else "not looked up"
+        omitted = "not sent: " if effect.state == "in_flight" else ""  # an unknown may have been
         if lease_left < self._lease / 4:
             # We were frozen or starved. An operator may soon be told that it is unknown.
-            return Unavailable(f"{omitted}: the worker stalled after claiming it")
+            return Unavailable(f"{omitted}the worker stalled after claiming it")
         handler = self._receiver.handlers.get(effect.kind)
         if handler is None:
-            return Unavailable(f"{omitted}: this release has no handler for {effect.kind}")
+            return Unavailable(f"{omitted}this release has no handler for {effect.kind}")
         try:
             async with asyncio.timeout(lease_left) as call.timeout:
                 if effect.state == "in_flight":

@@ -31,6 +31,7 @@ MAX_UNANSWERED_LOOKUPS = 9
 _MAX_OUTAGE_BACKOFF_SECONDS = 30.0
 _FIRST_LOOKUP_SECONDS = 5.0
 _DID_NOT_HAPPEN = "the receiver says that it did not happen: `not done` sends it again"
+_LOOKUP_FAILED = "the last lookup failed: "
 
 
 @dataclass(frozen=True)
@@ -77,7 +78,8 @@ def as_it_counts(report: Report) -> Report:
         return report
     if isinstance(outcome, Unknown):
         return dataclasses.replace(report, outcome=dataclasses.replace(outcome, needs_person=True))
-    reason = outcome.reason if isinstance(outcome, Unavailable) else _DID_NOT_HAPPEN
+    is_unanswered = isinstance(outcome, Unavailable)
+    reason = _with_failed_lookup(claimed, outcome.reason) if is_unanswered else _DID_NOT_HAPPEN
     return dataclasses.replace(report, outcome=Unknown(reason, needs_person=True))
 
 
@@ -117,9 +119,16 @@ def _still_unknown(effect: Effect, outcome: Unavailable | Unknown, policy: Retry
     said = outcome if isinstance(outcome, Unknown) else None
     poll = Poll(policy.base_seconds, times=MAX_LOOKUPS if said else MAX_UNANSWERED_LOOKUPS)
     wait = max(poll.wait(effect), said.wait if said else 0)
-    effect = replace(asked_again(effect, wait), state=effect.state, reason=outcome.reason)
+    reason = said.reason if said else _with_failed_lookup(effect, outcome.reason)
+    effect = replace(asked_again(effect, wait), state=effect.state, reason=reason)
     is_last = poll.is_over(effect) or (said and said.needs_person)
     return replace(effect, due_in=None) if is_last else effect
+
+
+def _with_failed_lookup(effect: Effect, cause: str) -> str:
+    """Alone, "could not connect" would tell an operator that the call itself never went out."""
+    why_unknown = (effect.reason or "").partition(_LOOKUP_FAILED)[0].removesuffix("; ")
+    return "; ".join(filter(None, (why_unknown, _LOOKUP_FAILED + cause)))
 
 
 def _outage_backoff(effect: Effect, outcome: Unavailable, policy: RetryPolicy) -> float:

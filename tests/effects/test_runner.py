@@ -249,6 +249,19 @@ async def test_a_claim_that_may_not_go_is_handed_back_as_it_was(rig, fault):
         task.cancel()
 
 
+@pytest.mark.usefixtures("claims_ahead")
+async def test_a_claim_that_cannot_be_handed_back_becomes_unknown_and_is_never_sent(rig):
+    rig.set(PAYSTREAM_LEASE_SECONDS=2)
+    rig.bydesign.faults = [Fault(delay=60)]
+    await rig.receive(*carts(2))
+    await rig.sql("ALTER TABLE effects ADD CHECK (state <> 'waiting') NOT VALID")
+    async with rig.runner() as task:
+        [unknown] = await until(lambda: rig.effects("unknown"))
+        assert unknown["key"].rpartition(":")[2] not in rig.saved
+        assert len(rig.bydesign.calls) == 1
+        task.cancel()
+
+
 async def hand_back(rig, claimed):
     planner = rig.services.planners[claimed.flow]
     await rig.database.atomically(lambda session: store.hand_back(session, planner, claimed))
@@ -340,6 +353,16 @@ async def test_a_listing_that_never_answers_ends_with_a_person(rig):
     await rig.settle(*CART)
     [unknown] = await rig.effects("unknown")
     assert (unknown["needs_person"], len(rig.bydesign.calls_to("save"))) == (True, 1)
+
+
+async def test_a_lookup_that_fails_does_not_hide_why_the_call_is_unknown(rig):
+    rig.set(PAYSTREAM_RETRY_BASE_SECONDS=0.001)
+    await rig.receive(*CART)
+    await rig.report((await rig.claim())[0], Unknown("no answer within 30 s"))
+    for cause in ("HTTP 503", "could not connect"):
+        await rig.report((await until(rig.claim))[0], Unavailable(cause))
+        [unknown] = await rig.effects("unknown")
+        assert unknown["reason"] == f"no answer within 30 s; the last lookup failed: {cause}"
 
 
 @pytest.mark.parametrize("state", ["23514", "23505", "55P03"])
