@@ -33,7 +33,7 @@ class Disposer(NamedTuple):
 async def evidence_of(session: Session, settings: Settings, entities: Collection[str]) -> Evidence:
     """All that is stored of these entities' calls and reviews."""
     book = await load_book(session, entities, lock=False)
-    times = await session.rows(_TIMES, entities=list(entities))
+    times = await session.rows(_TIMES, entities=list(entities)) if entities else []
     overdue_after = timedelta(seconds=settings.paystream_overdue_seconds)
     return Evidence(book, overdue_after, {row["key"]: row["at"] for row in times})
 

@@ -104,8 +104,14 @@ class CartPlanner:
 
     allows_cancelling = False
 
-    def __init__(self, settings: Settings, follower: Follower | None = None) -> None:
+    def __init__(
+        self,
+        settings: Settings,
+        follower: Follower | None = None,
+        is_followed: Callable[[CartRow], bool] = lambda _: True,
+    ) -> None:
         self._follower = follower
+        self._is_followed = is_followed
         self._rules = Rules(
             settings.paystream_card_wait_seconds, settings.by_design_credit_card_account_id
         )
@@ -117,9 +123,8 @@ class CartPlanner:
         yield book
         decided = {review.entity for review in book.changed_reviews.values()}
         await self._plan_and_save(session, rows.values(), book)
-        tokens = [it for it, row in rows.items() if row.cart_changed or entity_of(it) in decided]
-        if self._follower and tokens:
-            await self._follower(session, tokens)
+        changed = (row for it, row in rows.items() if row.cart_changed or entity_of(it) in decided)
+        await self._tell_the_follower(session, changed)
 
     async def receive(
         self, session: Session, carts: Sequence[tuple[Cart, str | None]], *, replan: bool = False
@@ -146,15 +151,14 @@ class CartPlanner:
     ) -> tuple[Book, list[tuple[Cart, Progress]]]:
         """Like `receive`, with a change to each merged row and its calls before it is planned."""
         rows = await _merged(session, [(cart, None) for cart in carts], lock=not is_dry)
-        tokens = [row.cart.cart_token for row in rows]
-        book = await load_book(session, list(map(entity_of, tokens)), lock=not is_dry)
+        entities = [entity_of(row.cart.cart_token) for row in rows]
+        book = await load_book(session, entities, lock=not is_dry)
         for row in rows:
             change(row, book)
         if is_dry:
             return book, [(row.cart, self._plan(row, book)) for row in rows]
         plans = await self._plan_and_save(session, rows, book)
-        if self._follower and rows:
-            await self._follower(session, tokens)
+        await self._tell_the_follower(session, rows)
         return book, plans
 
     async def hear_early(self, session: Session, carts: Sequence[tuple[Cart, str | None]]) -> None:
@@ -166,8 +170,12 @@ class CartPlanner:
         known = [entity_of(row.cart.cart_token) for row in rows if not row.is_new]
         book = await load_book(session, known)
         await self._plan_and_save(session, rows, book, is_early=is_early)
-        if self._follower and rows:
-            await self._follower(session, [row.cart.cart_token for row in rows])
+        await self._tell_the_follower(session, rows)
+
+    async def _tell_the_follower(self, session: Session, rows: Iterable[CartRow]) -> None:
+        tokens = [row.cart.cart_token for row in rows if self._is_followed(row)]
+        if self._follower and tokens:
+            await self._follower(session, tokens)
 
     async def preview(
         self, session: Session, carts: Sequence[Cart]

@@ -17,7 +17,8 @@ CLIENTS = (CHECKOUT_CLIENTS,)
 
 def cart_planner(settings: Settings) -> CartPlanner:
     """With the checkout on, a change to a cart also moves its checkout."""
-    return CartPlanner(settings, CheckoutPlanner().follow_carts if is_on(settings) else None)
+    follower = CheckoutPlanner().follow_carts if is_on(settings) else None
+    return CartPlanner(settings, follower, is_followed=lambda row: row.checkout is not None)
 
 
 def planners(settings: Settings) -> dict[str, Planner]:

@@ -7,7 +7,8 @@ import pytest
 
 from ops.sandbox.server import Fault
 from ops.sandbox.webhooks import card, card_line, checkout, line, p2m, synced
-from paystream.carts.fold import fold_order
+from paystream.carts.fold import fold_cart, fold_order
+from paystream.carts.store import CartPlanner
 from paystream.effects.model import Refused
 from paystream.errors import OperatorError
 from paystream.kafka.record import Record
@@ -265,3 +266,21 @@ async def test_the_join_is_told_of_an_order_of_which_it_holds_only_half(rig, see
         else:
             await rig.consume(Record(FLUID_ORDERS, 0, offset, 0, b"F", b""), rows[name])
     assert await rig.outbox("fluid.order-links") == [whole] * reminders
+
+
+@pytest.mark.parametrize(
+    ("choice", "expected"),
+    [({}, ["a", "b"]), ({"is_followed": lambda row: row.cart.cart_token == "b"}, ["b"])],
+    ids=["by default", "if it chooses"],
+)
+async def test_a_follower_hears_once_of_the_carts_that_changed(rig, choice, expected):
+    heard = []
+
+    async def follower(_session, tokens):
+        heard.extend(tokens)
+
+    planner = CartPlanner(rig.settings, follower, **choice)
+    carts = [(fold_cart(token, [event(p2m(token, line("A")))]), None) for token in "ab"]
+    for _ in range(2):
+        await rig.database.atomically(lambda session: planner.receive(session, carts))
+    assert sorted(heard) == expected
