@@ -19,15 +19,15 @@ from collections.abc import Awaitable, Callable, Iterable, Sequence
 from contextlib import closing, suppress
 from typing import NoReturn
 
-import psutil
 from prometheus_client import Metric, generate_latest
 from prometheus_client.core import CounterMetricFamily
 from prometheus_client.multiprocess import MultiProcessCollector
 
 from ingress.role import Ingress
+from paystream.cpu_time import family_seconds
 from paystream.errors import SetupError
 from paystream.logs import log
-from paystream.serving import listen, serve
+from paystream.serving import DRAIN_SECONDS, listen, serve
 from paystream.settings import Settings
 from paystream.waiting import wait_for_event
 
@@ -35,7 +35,7 @@ _PART = "_PAYSTREAM_WORKER"
 """`first`, or the descriptor of the socket that this worker has inherited."""
 _FOLDER = "PROMETHEUS_MULTIPROC_DIR"
 _LOOK_SECONDS = 1
-_DRAIN_SECONDS = 30
+_EXIT_SECONDS = DRAIN_SECONDS + 5
 
 
 async def serve_as_workers(
@@ -90,16 +90,8 @@ class _Counters:
     def collect(self) -> Iterable[Metric]:
         """The gauges are the sinks', and would only show a zero for each worker."""
         yield from (it for it in MultiProcessCollector(None).collect() if it.type != "gauge")
-        yield CounterMetricFamily("process_cpu_seconds", "Of all workers.", _cpu_seconds())
-
-
-def _cpu_seconds() -> float:
-    first = psutil.Process(os.getpid() if os.environ[_PART] == "first" else os.getppid())
-    seconds = 0.0
-    for process in (first, *first.children()):
-        with suppress(psutil.NoSuchProcess):
-            seconds += sum(process.cpu_times()[:4])  # with those of workers that have ended
-    return seconds
+        first = os.getpid() if os.environ[_PART] == "first" else os.getppid()
+        yield CounterMetricFamily("process_cpu_seconds", "Of all workers.", family_seconds(first))
 
 
 class _Others:
@@ -118,7 +110,7 @@ class _Others:
                     log.warning("restarting", process="worker", exit_code=worker.returncode)
                     worker.communicate()  # closes its pipe
                     self._workers[number] = self._start()
-        self._give_up_at = time.monotonic() + _DRAIN_SECONDS
+        self._give_up_at = time.monotonic() + _EXIT_SECONDS
         for worker in self._workers:
             worker.terminate()  # they drain while the first does
 

@@ -25,7 +25,7 @@ Receive = Callable[[], Awaitable[Scope]]
 Send = Callable[[Scope], Awaitable[None]]
 App = Callable[[Scope, Receive, Send], Awaitable[None]]
 
-_DRAIN_SECONDS = 25
+DRAIN_SECONDS = 25
 _LIVENESS_PATHS = ("/healthz", "/up")  # a Rails app's monitors ask for the second
 
 
@@ -132,7 +132,7 @@ def quiet_server(app: App) -> uvicorn.Server:
         proxy_headers=False,
         server_header=False,
         timeout_keep_alive=75,
-        timeout_graceful_shutdown=_DRAIN_SECONDS,
+        timeout_graceful_shutdown=DRAIN_SECONDS,
     )
     return _ServerWithoutSignals(config)
 

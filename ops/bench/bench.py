@@ -12,13 +12,12 @@ from pathlib import Path
 from statistics import median
 from typing import Any
 
-import psutil
-
 from ops.local.deployment import Deployment, deployment
 from ops.local.infra import Infra, isolated
 from ops.local.process import Child
 from ops.local.roles import COMMAND, child_environment
 from ops.terminal import notes
+from paystream.cpu_time import family_seconds
 
 ROOT = Path(__file__).parents[2]
 _REQUIREMENTS = Path(__file__).parent / "peers" / "requirements.txt"
@@ -80,13 +79,7 @@ def check(holds: object, what: str) -> None:
 
 
 def cpu_seconds(child: Child) -> float:
-    """Of a process and its children, such as PostgreSQL's backends."""
-    parent = psutil.Process(child.pid)
-    seconds = 0.0
-    for process in (parent, *parent.children()):
-        with suppress(psutil.NoSuchProcess):
-            seconds += sum(process.cpu_times()[:4])
-    return seconds
+    return family_seconds(child.pid)
 
 
 def peak_mb(child: Child) -> float:
