@@ -213,3 +213,21 @@ async def test_a_shortfall_that_was_left_is_asked_about_again_after_a_ruling(rig
     await rig.settle(p2m("c", line("A", status="Chargeback")))
     await rig.decide("paid")
     assert (await the_decision(rig))["choices"] == ["post", "leave"]
+
+
+async def test_many_notes_of_one_payment_cost_one_judgement_and_hide_no_other(rig, monkeypatch):
+    judged, dispose = [], disposers.dispose
+
+    def counting(cart, *rest):
+        judged.append(cart.cart_token)
+        return dispose(cart, *rest)
+
+    monkeypatch.setattr(disposers, "dispose", counting)
+    await rig.post(p2m("quiet", line("A")))
+    await rig.post(p2m("busy", line("B")))
+    await rig.sql(
+        "INSERT INTO changed_payments (entity) SELECT 'cart:busy' FROM generate_series(1, 1200)"
+    )
+    await judge(rig)
+    assert judged == ["busy", "quiet"]
+    assert await rig.sql("SELECT FROM changed_payments") == []
