@@ -17,7 +17,6 @@ from ops.local.infra import Infra, isolated
 from ops.local.process import Child
 from ops.local.roles import COMMAND, child_environment
 from ops.terminal import notes
-from paystream.cpu_time import family_seconds
 
 ROOT = Path(__file__).parents[2]
 _REQUIREMENTS = Path(__file__).parent / "peers" / "requirements.txt"
@@ -76,10 +75,6 @@ class Bench:
 def check(holds: object, what: str) -> None:
     if not holds:
         raise IncorrectResultError(what)
-
-
-def cpu_seconds(child: Child) -> float:
-    return family_seconds(child.pid)
 
 
 def peak_mb(child: Child) -> float:

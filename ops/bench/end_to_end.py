@@ -12,7 +12,7 @@ from statistics import geometric_mean, median, quantiles
 
 import psycopg
 
-from ops.bench.bench import Bench, check, cpu_seconds, peak_mb
+from ops.bench.bench import Bench, check, peak_mb
 from ops.bench.hops import hops_ms
 from ops.bench.libraries import SWAPS
 from ops.bench.load import SampleCart, flood, new_carts, on_the_wire, paced
@@ -21,6 +21,7 @@ from ops.local.process import Child, free_port, is_listening
 from ops.local.roles import COMMAND
 from ops.sandbox.bydesign import ByDesign
 from ops.sandbox.server import Fault
+from paystream.cpu_time import family_seconds
 from paystream.services import Services
 from paystream.settings import load_settings
 from paystream.status import consumer_lag
@@ -53,13 +54,13 @@ class System:
     def rate(self, how_many: int = CARTS_PER_RUN, *, with_the_books: bool = False) -> float:
         carts = self._fresh(how_many)
         requests = on_the_wire(carts, self.running.settings)
-        before = {child: cpu_seconds(child) for child in (*self.processes, *self.servers)}
+        before = {child: family_seconds(child.pid) for child in (*self.processes, *self.servers)}
         began = time.time()
         self.running.sandbox.run(flood(self.ports, requests))
         self._await_recorded(carts)
         if with_the_books:
             self._await_the_books()
-        spent = {child.name: cpu_seconds(child) - seconds for child, seconds in before.items()}
+        spent = {it.name: family_seconds(it.pid) - seconds for it, seconds in before.items()}
         self.cpu_ms_per_cart.append({n: round(s * 1000 / how_many, 3) for n, s in spent.items()})
         return how_many / (max(self.bydesign.posted.values()) - began)
 
